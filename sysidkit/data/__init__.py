@@ -1,0 +1,1 @@
+"""Datasets, and the plain arrays that estimators see."""

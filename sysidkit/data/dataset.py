@@ -1,0 +1,225 @@
+"""Builds and checks datasets: plain `xarray.Dataset` objects with `u(time, input)`, `y(time, output)` and `dt`."""
+
+import math
+from collections.abc import Iterable, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from sysidkit.arrays import Array, as_floats
+from sysidkit.errors import SysidError
+from sysidkit.limits import LIMITS
+
+Names = str | Sequence[str] | None
+CHANNELS = {"u": "input", "y": "output"}
+
+
+def dataset(
+    u: Any,
+    y: Any,
+    dt: float = 1.0,
+    inputs: Names = None,
+    outputs: Names = None,
+    *,
+    input_units: Names = None,
+    output_units: Names = None,
+) -> xr.Dataset:
+    """Make a dataset from arrays.
+
+    Parameters
+    ----------
+    u, y
+        Inputs and outputs, time first; a 1-D array is one channel, and `u` may be None. NaN or a mask in `y` marks a
+        missing value. pandas and xarray objects bring their channel names.
+    dt
+        The sample time.
+    inputs, outputs, input_units, output_units
+        One name, or one unit, for each channel.
+
+    Examples
+    --------
+    >>> dataset([0, 1, 1], [0.0, 0.1, 0.7], dt=0.5, inputs="valve").sizes["time"]
+    3
+    """
+    data = assemble(u, y, dt, inputs, outputs, input_units=input_units, output_units=output_units)
+    check_finite(data)
+    return data
+
+
+def assemble(
+    u: Any,
+    y: Any,
+    dt: float,
+    inputs: Names = None,
+    outputs: Names = None,
+    *,
+    input_units: Names = None,
+    output_units: Names = None,
+) -> xr.Dataset:
+    """`dataset` without the check for non-finite values, for records whose gaps a later step may fill."""
+    dt = checked_dt(dt)
+    if all(isinstance(part, pd.Series | pd.DataFrame) for part in (u, y)) and not u.index.equals(y.index):
+        raise SysidError("u and y have different indexes, so their rows may not belong together. Align them first.")
+    y_values, y_names = channel_matrix(y, "y")
+    u_values, u_names = (np.empty((len(y_values), 0)), None) if u is None else channel_matrix(u, "u")
+    if len(u_values) != len(y_values):
+        raise SysidError(
+            f"u has shape {u_values.shape} and y has shape {y_values.shape}: they need the same number of rows. "
+            "Time is the first axis."
+        )
+    if not len(y_values) or not y_values.shape[1]:
+        raise SysidError(f"y has shape {y_values.shape}: a dataset needs at least one sample of one output.")
+    coords: dict[str, Any] = {"time": np.arange(len(y_values)) * dt}
+    for symbol, values, names, units in (
+        ("u", u_values, u_names if inputs is None else inputs, input_units),
+        ("y", y_values, y_names if outputs is None else outputs, output_units),
+    ):
+        role, count = CHANNELS[symbol], values.shape[1]
+        labels = _labels(names, [f"{symbol}{index + 1}" for index in range(count)], f"{role} names")
+        if len(set(labels)) < count:
+            raise SysidError(f"The {role} names {labels.tolist()} repeat. Give each channel its own name.")
+        coords[role] = labels
+        coords[f"{role}_unit"] = (role, _labels(units, [""] * count, f"{role} units"))
+    return xr.Dataset({"u": (("time", "input"), u_values), "y": (("time", "output"), y_values)}, coords, {"dt": dt})
+
+
+def checked_dt(dt: Any) -> float:
+    if isinstance(dt, bool) or not isinstance(dt, Real) or not 0 < float(dt) < math.inf:
+        raise SysidError(f"dt must be a positive number, not {dt!r}.")
+    return float(dt)
+
+
+def channel_matrix(value: Any, symbol: str) -> tuple[Array, list[str] | None]:
+    """`value` as a (time, channel) array, and the channel names that it carries."""
+    names = None
+    if isinstance(value, xr.DataArray):
+        if "time" in value.dims:
+            value = value.transpose("time", ...)
+        elif value.ndim == 2 and CHANNELS[symbol] in value.dims:
+            value = value.transpose(..., CHANNELS[symbol])
+        if value.ndim == 2 and value.dims[1] in value.coords:
+            names = [str(name) for name in value[value.dims[1]].values]
+        elif value.ndim == 1 and isinstance(value.name, str):
+            names = [value.name]
+    elif isinstance(value, pd.Series | pd.DataFrame):
+        labels = [value.name] if isinstance(value, pd.Series) else list(value.columns)
+        names = [str(label) for label in labels] if all(isinstance(label, str) for label in labels) else None
+        value = value.to_numpy(na_value=np.nan) if value.isna().to_numpy().any() else value.to_numpy()
+    labelled = names is not None or isinstance(value, xr.DataArray)
+    array = as_floats(value, symbol)
+    if array.ndim not in (1, 2):
+        raise SysidError(f"{symbol} has shape {array.shape}; expected (samples,) or (samples, channels).")
+    array = array[:, None] if array.ndim == 1 else array
+    rows, columns = array.shape
+    if rows == 1 and columns > 1 and not labelled:
+        raise SysidError(
+            f"{symbol} has shape {array.shape}: is that one sample of {columns} channels? Time is the first axis, so "
+            "transpose a single channel. For a single sample, pass a DataArray with a 'time' dimension."
+        )
+    if columns > LIMITS.channels:
+        raise SysidError(
+            f"{symbol} has shape {array.shape}, which means {columns} channels; the limit is {LIMITS.channels}. "
+            "Time is the first axis."
+        )
+    return array, names
+
+
+def _labels(given: Names, default: list[str], what: str) -> np.ndarray[Any, Any]:
+    labels = default if given is None else [given] if isinstance(given, str) else [str(name) for name in given]
+    if len(labels) != len(default):
+        raise SysidError(f"There are {len(labels)} {what}, {labels}, for {len(default)} channels.")
+    return np.array(labels, dtype=str)
+
+
+def conform(data: Any) -> xr.Dataset:
+    """Check the layout of a dataset from anywhere, and return it time first, in float64, with names and units."""
+    if not isinstance(data, xr.Dataset):
+        raise SysidError(f"Expected a dataset, not {type(data).__name__}. Make one with sk.dataset or sk.read.")
+    if "y" not in data:
+        raise SysidError(f"The dataset has no variable 'y', only {list(data.data_vars)}. Pick channels with sk.read.")
+    if "dt" not in data.attrs:
+        raise SysidError("The dataset has no attribute 'dt'. Set data.attrs['dt'] to the sample time.")
+    checked_dt(data.attrs["dt"])
+    if not data.sizes.get("time", 1):
+        raise SysidError("The dataset has no samples.")
+    if "u" not in data:
+        data = data.assign(u=(("time", "input"), np.empty((data.sizes.get("time", 0), 0))))
+    for symbol, role in CHANNELS.items():
+        if data.variables[symbol].dims == ("time",):
+            data = data.assign({symbol: data[symbol].expand_dims(role, axis=1)})
+        variable = data.variables[symbol]
+        if set(variable.dims) != {"time", role}:
+            raise SysidError(f"{symbol} has dimensions {variable.dims}; expected ('time', {role!r}).")
+        if variable.dims[0] != "time" or variable.dtype != np.float64:
+            data = data.assign({symbol: (("time", role), as_floats(variable.transpose("time", role).values, symbol))})
+        count = data.sizes[role]
+        if count > LIMITS.channels:
+            raise SysidError(f"The dataset has {count} {role}s; the limit is {LIMITS.channels}.")
+        if role not in data.coords:
+            data = data.assign_coords({role: np.array([f"{symbol}{i + 1}" for i in range(count)], dtype=str)})
+        if f"{role}_unit" not in data.coords or data.variables[f"{role}_unit"].dims != (role,):
+            unit = str(data[f"{role}_unit"].values) if f"{role}_unit" in data.coords else ""
+            data = data.assign_coords({f"{role}_unit": (role, np.array([unit] * count, dtype=str))})
+    if not data.sizes["output"]:
+        raise SysidError("The dataset has no output channel.")
+    return data
+
+
+def check_finite(data: xr.Dataset) -> None:
+    for symbol, role in CHANNELS.items():
+        values = data.variables[symbol].values
+        bad = ~np.isfinite(values) if symbol == "u" else np.isinf(values)
+        if bad.any():
+            sample, channel = np.argwhere(bad)[0]
+            value = values[sample, channel]
+            advice = "Fill gaps with sk.fill_inputs or a 'fill' step" if np.isnan(value) else "Correct or cut it out"
+            raise SysidError(
+                f"The {role} {str(data[role].values[channel])!r} is {value} at sample {sample} "
+                f"({bad.sum()} such values in all). {advice}."
+            )
+
+
+def experiment_bounds(data: xr.Dataset) -> np.ndarray[Any, np.dtype[np.int64]]:
+    """The first row of each experiment, and then the number of rows."""
+    starts: Any = []
+    if "experiment" in data.variables and data.variables["experiment"].dims == ("time",):
+        labels = data.variables["experiment"].values
+        starts = np.flatnonzero(labels[1:] != labels[:-1]) + 1
+    return np.concatenate([[0], starts, [data.sizes["time"]]]).astype(np.int64)
+
+
+def concat(records: Iterable[xr.Dataset]) -> xr.Dataset:
+    """Lay records end to end as separate experiments. They need the same channels, units and sample time."""
+    if isinstance(records, xr.Dataset):
+        raise SysidError("concat takes a list of datasets, not one dataset.")
+    parts = [conform(record) for record in records]
+    if not parts:
+        raise SysidError("concat needs at least one dataset.")
+    first, count = parts[0], 0
+    for index, part in enumerate(parts):
+        if not math.isclose(part.attrs["dt"], first.attrs["dt"], rel_tol=1e-3):
+            raise SysidError(
+                f"Record {index + 1} has dt {part.attrs['dt']:g} and record 1 has {first.attrs['dt']:g}. "
+                "Resample them to one sample time."
+            )
+        for role in CHANNELS.values():
+            if sorted(part[role].values) == sorted(first[role].values):
+                part = part.sel({role: first[role].values}) if part.sizes[role] > 1 else part
+            for key in (role, f"{role}_unit"):
+                mine, theirs = part[key].values.tolist(), first[key].values.tolist()
+                if mine != theirs:
+                    what = key.replace("_", " ")
+                    raise SysidError(f"Record {index + 1} has the {what}s {mine} and record 1 has {theirs}.")
+        lengths = np.diff(experiment_bounds(part))
+        labels = np.repeat(np.arange(count, count + len(lengths)), lengths)
+        count += len(lengths)
+        if "time" not in part.coords:
+            part = part.assign_coords(time=np.arange(len(labels)) * part.attrs["dt"])
+        parts[index] = part.assign_coords(experiment=("time", labels))
+    try:
+        return xr.concat(parts, "time", data_vars="minimal", coords="minimal", compat="override", join="override")
+    except (ValueError, TypeError) as error:
+        raise SysidError(f"The records do not fit together: {error}") from error

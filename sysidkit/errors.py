@@ -1,0 +1,40 @@
+"""The errors and warnings that users see."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class SysidError(Exception):
+    """Something that the user can put right. The message names the cause."""
+
+
+class NumericalError(SysidError):
+    """A model under which the data have no finite likelihood. Identifiers catch it and back off."""
+
+
+class SysidWarning(UserWarning):
+    """The result stands, but there is a reason to doubt it."""
+
+
+def unknown_name(what: str, name: object, valid: Iterable[str]) -> str:
+    """Say that `name` is not a known `what`, with the nearest valid name and the full list."""
+    choices = sorted(valid)
+    if not choices:
+        return f"Unknown {what} {name!r}: there are none."
+    folded = {choice.casefold(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
+    hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+    return f"Unknown {what} {name!r}.{hint} Choose from: {', '.join(choices)}."
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say which extra installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise SysidError(
+            f"{purpose} needs the package {module.partition('.')[0]}, which did not import ({error}). "
+            f'Install sysidkit with its "{extra}" extra: pip install ".[{extra}]" in the source folder.'
+        ) from error

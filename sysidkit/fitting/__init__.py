@@ -1,0 +1,1 @@
+"""What every identifier needs, and the calls that run one."""

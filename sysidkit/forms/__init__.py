@@ -1,0 +1,1 @@
+"""The StateSpace form, and the base classes of models that lower themselves to it."""

@@ -1,0 +1,1 @@
+"""Pipeline files: parsing, checking and running."""

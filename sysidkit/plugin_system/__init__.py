@@ -1,0 +1,1 @@
+"""How components are found and built: hooks, the registry and options."""

@@ -1,0 +1,1 @@
+"""netCDF files of datasets and fits, written atomically."""

@@ -1,0 +1,67 @@
+"""All of sysidkit's own netCDF reading and writing: the format version, size limits and the library's lock."""
+
+import math
+import threading
+from collections.abc import Mapping
+from numbers import Integral
+from pathlib import Path
+
+import netCDF4
+import xarray as xr
+
+from sysidkit.errors import SysidError
+from sysidkit.limits import LIMITS
+from sysidkit.storage.atomic import PathLike, replacing
+
+FORMAT = 1
+
+# The netCDF C library is not thread-safe, even across different files.
+netcdf_lock = threading.RLock()
+
+
+def write_groups(groups: Mapping[str, xr.Dataset], path: PathLike, kind: str) -> None:
+    """Write datasets to one file, atomically. The key "/" is the root group."""
+    root = groups["/"].assign_attrs(sysidkit_format=FORMAT, sysidkit_kind=kind)
+    with replacing(path) as temporary, netcdf_lock:
+        try:
+            root.drop_encoding().to_netcdf(temporary, engine="netcdf4")
+            for name, group in groups.items():
+                if name != "/":
+                    group.drop_encoding().to_netcdf(temporary, mode="a", group=name, engine="netcdf4")
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise SysidError(f"Cannot write {path}: {error}") from error
+
+
+def read_groups(path: PathLike) -> dict[str, xr.Dataset]:
+    """Load the root and its groups into memory, and close the file."""
+    if not Path(path).is_file():
+        raise SysidError(f"Cannot read {path}: {'it is a folder' if Path(path).is_dir() else 'there is no such file'}.")
+    if not Path(path).stat().st_size:
+        raise SysidError(f"Cannot read {path}: the file is empty.")
+    try:
+        # An absolute path, because the library takes some relative names for URLs.
+        with netcdf_lock, netCDF4.Dataset(Path(path).resolve()) as file:
+            check_format(getattr(file, "sysidkit_format", FORMAT), path)
+            groups = {"/": file, **file.groups}
+            declared = sum(math.prod(item.shape) for group in groups.values() for item in group.variables.values())
+            if declared > LIMITS.values:
+                raise SysidError(f"Cannot read {path}: it declares {declared:,} values; the limit is {LIMITS.values:,}.")
+            return {
+                name: xr.open_dataset(
+                    xr.backends.NetCDF4DataStore(group), decode_times=False, decode_timedelta=False
+                ).compute()
+                for name, group in groups.items()
+            }
+    except (OSError, RuntimeError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise SysidError(f"Cannot read {path}: it is not a netCDF file, or it is cut short ({cause}).") from error
+
+
+def check_format(version: object, path: PathLike) -> None:
+    if not isinstance(version, Integral) or int(version) < 1:
+        raise SysidError(f"Cannot read {path}: its sysidkit_format is {version!r}, which is no format version.")
+    if int(version) > FORMAT:
+        raise SysidError(
+            f"Cannot read {path}: it has sysidkit_format {version}, and this version reads up to format {FORMAT}. "
+            "Upgrade sysidkit."
+        )
