@@ -51,3 +51,4 @@ from .reporting import plots as plots
 from .reporting.report import report as report
 from .storage.datasets import write as write
 from .storage.fits import load as load
+from .arrays import Array as Array

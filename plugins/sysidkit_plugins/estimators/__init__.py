@@ -1,0 +1,10 @@
+"""The built-in state estimators."""
+
+import sysidkit as sk
+from sysidkit_plugins.estimators.dense import Dense
+from sysidkit_plugins.estimators.kalman import Kalman
+
+
+@sk.hookimpl
+def sysidkit_estimators() -> dict[str, type[sk.StateEstimator]]:
+    return {"kalman": Kalman, "dense": Dense}

@@ -1,0 +1,21 @@
+"""The interface of an identification method."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from sysidkit.fitting.fit import Fit
+    from sysidkit.fitting.problem import Problem
+
+
+class Identifier(ABC):
+    """Turns a `Problem` into a `Fit`, without naming a concrete model or estimator. Options are attrs fields."""
+
+    def check(self, problem: Problem) -> None:  # noqa: B027
+        """Raise `SysidError` if this method cannot honour the problem. Called for a whole chain before any work."""
+
+    @abstractmethod
+    def identify(self, problem: Problem) -> Fit:
+        """Fit the problem, in the problem's own units. `problem.track` keeps the history and builds the `Fit`."""

@@ -1,0 +1,101 @@
+"""Simulated systems and records that many tests share."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.signal
+
+import sysidkit as sk
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared" / "data"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the public records in ../shared/data are absent")
+
+
+def covariance(rng, size, scale=1.0):
+    factor = rng.standard_normal((size, size))
+    return scale * (factor @ factor.T / size + 0.3 * np.eye(size))
+
+
+def random_model(seed=0, states=2, inputs=1, outputs=1, family="bilinear_observation", noise=0.05, offsets=True):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((states, states))
+    A *= rng.uniform(0.6, 0.95) / np.abs(np.linalg.eigvals(A)).max()
+    C = rng.standard_normal((inputs + 1, outputs, states))
+    C[1:] *= 0.5
+    return sk.create_model(
+        family,
+        A=A,
+        B=rng.standard_normal((states, inputs)),
+        C=C[0] if family == "linear" else C,
+        D=rng.standard_normal((outputs, inputs)),
+        state_offset=offsets * rng.standard_normal(states),
+        output_offset=offsets * rng.standard_normal(outputs),
+        initial_mean=rng.standard_normal(states),
+        initial_cov=covariance(rng, states),
+        process_cov=covariance(rng, states, noise),
+        measurement_cov=covariance(rng, outputs, noise),
+    )
+
+
+def record(model, samples=500, seed=0, missing=0.0, coloured=False):
+    rng = np.random.default_rng([seed, 1])
+    u = rng.standard_normal((samples, model.sizes["input"]))
+    if coloured:
+        u = scipy.signal.lfilter([np.sqrt(1 - 0.95**2)], [1, -0.95], u, axis=0) + 2
+    y = model.simulate(u, rng)
+    y[rng.random(y.shape) < missing] = np.nan
+    if samples == 1:
+        return sk.dataset(np.tile(u, (2, 1)), np.tile(y, (2, 1))).isel(time=[0])
+    return sk.dataset(u, y)
+
+
+def standard(**changes):
+    """Two states, one input, one output, stable, with a bilinear term."""
+    parameters = {
+        "A": [[0.7, -0.4], [0.4, 0.6]],
+        "B": [[1.0], [-0.5]],
+        "C": [[[1.0, -0.3]], [[0.4, 0.3]]],
+        "initial_cov": 0.1 * np.eye(2),
+        "process_cov": 0.01 * np.eye(2),
+        "measurement_cov": 0.05,
+    }
+    return sk.create_model("bilinear_observation", **parameters | changes)
+
+
+def example_1(snr_db):
+    """The paper's Example 1 under a +-1 input, with half of the output noise from each source."""
+    A, B = np.array([[0.6, -0.28], [0.25, 0.45]]), np.array([[0.5], [-0.5]])
+    C = np.array([[[0.5, -0.15]], [[0.15, 0.1]]])
+
+    def output_variance(drive):
+        state = scipy.linalg.solve_discrete_lyapunov(A, drive)
+        return sum((basis @ state @ basis.T).item() for basis in C)
+
+    half = output_variance(B @ B.T) / 10 ** (snr_db / 10) / 2
+    Q = half / output_variance(np.eye(2)) * np.eye(2)
+    return sk.create_model(
+        "bilinear_observation", A=A, B=B, C=C, initial_mean=[1, 1], initial_cov=Q, process_cov=Q, measurement_cov=half
+    )
+
+
+def binary(samples, seed):
+    return np.random.default_rng([seed, 2]).choice([-1.0, 1.0], samples)
+
+
+def poles(model):
+    return np.sort_complex(np.linalg.eigvals(model.state_space().A))
+
+
+def response_error(model, truth, seed=99, skip=50):
+    """The relative difference of two noise-free responses to a fresh input, after the transient."""
+    u = np.random.default_rng(seed).standard_normal((400, truth.sizes["input"]))
+    ours, theirs = (candidate.simulate(u, None)[skip:] for candidate in (model, truth))
+    return np.linalg.norm(ours - theirs) / np.linalg.norm(theirs)
+
+
+def is_monotone(fit):
+    trace = fit.history["log_likelihood"].values
+    return bool((np.diff(trace) >= -1e-8 * (1 + np.abs(trace[1:]))).all())
