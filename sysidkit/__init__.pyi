@@ -52,3 +52,4 @@ from .reporting.report import report as report
 from .storage.datasets import write as write
 from .storage.fits import load as load
 from .arrays import Array as Array
+from .fitting.objective import Point as Point

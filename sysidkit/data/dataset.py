@@ -223,3 +223,15 @@ def concat(records: Iterable[xr.Dataset]) -> xr.Dataset:
         return xr.concat(parts, "time", data_vars="minimal", coords="minimal", compat="override", join="override")
     except (ValueError, TypeError) as error:
         raise SysidError(f"The records do not fit together: {error}") from error
+
+
+def channels_of(data: xr.Dataset) -> tuple[dict[str, str], dict[str, str]]:
+    """The inputs and the outputs, each as a mapping of names to units."""
+    variables = conform(data).variables
+    inputs, outputs = (
+        dict(zip(map(str, variables[role].values), map(str, variables[f"{role}_unit"].values), strict=True))
+        for role in CHANNELS.values()
+    )
+    if (len(inputs), len(outputs)) != (variables["input"].size, variables["output"].size):
+        raise SysidError("The dataset has two channels with one name. Give each its own.")
+    return inputs, outputs

@@ -29,6 +29,24 @@ class StateSpace(NamedTuple):
     process_cov: Array
     measurement_cov: Array
 
+    def states(self, u: Array) -> Array:
+        """The noise-free states of one experiment, time first."""
+        return propagate(self.A, self.initial_mean, u @ self.B.T + self.state_offset)
+
+    def in_basis(self, T: Array) -> "StateSpace":
+        """The same system with the state T x."""
+        inverse = np.linalg.inv(T)
+        initial_cov, process_cov = T @ self.initial_cov @ T.T, T @ self.process_cov @ T.T
+        return self._replace(
+            A=T @ self.A @ inverse,
+            B=T @ self.B,
+            C=self.C @ inverse,
+            state_offset=T @ self.state_offset,
+            initial_mean=T @ self.initial_mean,
+            initial_cov=(initial_cov + initial_cov.T) / 2,
+            process_cov=(process_cov + process_cov.T) / 2,
+        )
+
 
 DIMS = {
     "A": ("state", "state"),

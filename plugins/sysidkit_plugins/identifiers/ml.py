@@ -1,0 +1,132 @@
+"""Algorithm 1 of Liu and Khosravi: climb the likelihood along its gradient."""
+
+import math
+from collections.abc import Iterator
+from typing import Literal
+
+import attrs
+import numpy as np
+
+import sysidkit as sk
+
+MAX_COORDINATES = 8000  # The quasi-Newton matrix takes 0.5 GB at this size.
+
+
+@attrs.frozen
+class MaximumLikelihood(sk.Identifier):
+    """Maximum likelihood by a preconditioned quasi-Newton method, or by the paper's gradient descent."""
+
+    max_iterations: int = attrs.field(default=5000, validator=attrs.validators.ge(0))
+    tolerance: float = attrs.field(default=1e-3, validator=attrs.validators.ge(0))
+    method: Literal["quasi_newton", "gradient_descent"] = "quasi_newton"
+
+    def check(self, problem: sk.Problem) -> None:
+        free = sum(int(np.isnan(problem.held(name)).sum()) for name in problem.model.parameters)
+        if self.method == "quasi_newton" and free > MAX_COORDINATES:
+            raise sk.SysidError(
+                f"The quasi-Newton method takes at most {MAX_COORDINATES:,} free entries, and this model has {free:,}. "
+                "Use 'em', lower the order, or hold entries, for example fixed={'measurement_cov': 'diagonal'}."
+            )
+
+    def identify(self, problem: sk.Problem) -> sk.Fit:
+        model, descent = problem.start(), self.method == "gradient_descent"
+        with sk.Progress("ml", self.max_iterations, self.tolerance, window=50 if descent else None) as progress:
+            running = progress.record(model, problem.estimator.log_likelihood(model, problem.signals), problem.penalty(model))
+            length = 10
+            while running:
+                # Each round takes fresh coordinates and curvature, so a gain below the tolerance is not a stale plateau.
+                objective = sk.Objective(problem, model)
+                first = last = objective.evaluate(objective.start, gradient=True)
+                if first.gradient is None:
+                    raise sk.NumericalError("The gradient is not finite.")
+                length = min(2 * length, max(50, 2 * len(first.vector)))
+                steps = _descend(objective, first) if descent else _bfgs(objective, first, length, self.tolerance / 100)
+                for last in steps:
+                    if not (running := progress.record(last.model, last.log_likelihood, problem.penalty(last.model))):
+                        break
+                model = last.model
+                if running and last.value - first.value < self.tolerance:
+                    progress.stop("tolerance")
+                    break
+                if running and last is first:
+                    running = progress.record(model, last.log_likelihood, problem.penalty(model))
+        return progress.fit()
+
+
+def _descend(objective: sk.Objective, point: sk.Point) -> Iterator[sk.Point]:
+    """Steepest ascent. The trial step is Barzilai and Borwein's."""
+    assert point.gradient is not None
+    gradient, rate = point.gradient, 0.1 / (float(np.linalg.norm(point.gradient)) or 1.0)
+    for _ in range(200):
+        new = _line_search(objective, point, rate * gradient)
+        if new is None or new.gradient is None:
+            return
+        step, change = new.vector - point.vector, gradient - new.gradient
+        rate = step @ change / (change @ change) if step @ change > 0 else 2 * rate
+        point, gradient = new, new.gradient
+        yield point
+
+
+def _bfgs(objective: sk.Objective, point: sk.Point, length: int, negligible: float) -> Iterator[sk.Point]:
+    """BFGS from the inverse of the damped Fisher information.
+
+    scipy's BFGS costs a cubic update on every step, and its line search cannot back off from an invalid model.
+    """
+    assert point.gradient is not None
+    gradient = point.gradient
+    if not gradient.any():
+        return
+    inverse, informed = _inverse_curvature(objective, point, gradient)
+    for iteration in range(length if informed else 10 * length):
+        new = _line_search(objective, point, inverse @ gradient)
+        if new is None or new.gradient is None:
+            return
+        step, change, gain = new.vector - point.vector, gradient - new.gradient, new.value - point.value
+        if (bend := step @ change) > 0:
+            if not (informed or iteration):
+                inverse *= bend / (change @ inverse @ change)
+            image = inverse @ change / bend
+            half = (1 / bend + change @ image / bend) / 2 * step - image
+            inverse += np.array([half, step]).T @ np.array([step, half])
+        point, gradient = new, new.gradient
+        yield point
+        if iteration >= 3 and max(gain, gradient @ inverse @ gradient / 2) < negligible:
+            return
+
+
+def _inverse_curvature(objective: sk.Objective, point: sk.Point, gradient: sk.Array) -> tuple[sk.Array, bool]:
+    """The Levenberg-Marquardt matrix whose step does best, and whether the estimator could supply one."""
+    curvature = objective.curvature(point.vector)
+    if curvature is None or not np.isfinite(curvature).all() or not curvature.any():
+        return np.eye(len(gradient)) * 0.1 / np.linalg.norm(gradient), False
+    scale = np.sqrt(np.diag(curvature) + 1e-10 * np.diag(curvature).max())
+    values, vectors = np.linalg.eigh(curvature / scale / scale[:, None])
+    values, vectors = np.maximum(values, 0), vectors / scale[:, None]
+    slope, best, chosen = vectors.T @ gradient, -math.inf, 1.0
+    for damping in (1.0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8):
+        value = objective(point.vector + vectors @ (slope / (values + damping)))
+        if value >= best and value > point.value:
+            best, chosen = value, damping
+    return (vectors / (values + chosen)) @ vectors.T, True
+
+
+def _line_search(objective: sk.Objective, point: sk.Point, direction: sk.Array) -> sk.Point | None:
+    """A step with enough gain, stretched while the slope stays steep. None if even a tiny step gains nothing."""
+    slope, size = float(point.gradient @ direction), 1.0
+    if not slope > 0:
+        return None
+    for _ in range(30):
+        new = objective.evaluate(point.vector + size * direction, gradient=True)
+        gain = new.value - point.value
+        if gain > 1e-4 * size * slope:
+            break
+        size *= min(0.5, max(0.1, size * slope / (2 * (size * slope - gain))))
+    else:
+        return None
+    while 1 <= size < 1e4 and new.gradient @ direction > 0.9 * slope:
+        size *= 4
+        further = objective.evaluate(point.vector + size * direction, gradient=True)
+        if not further.value > new.value:
+            break
+        new = further
+    return new

@@ -1,0 +1,68 @@
+"""Settles what `model`, `order` and `initial` ask for: a start, or only a family and its sizes."""
+
+from typing import Any
+
+import numpy as np
+
+from sysidkit.data.signals import Signals
+from sysidkit.errors import SysidError
+from sysidkit.interfaces.model import Model
+from sysidkit.interfaces.parameter import declarations
+from sysidkit.limits import LIMITS
+from sysidkit.plugin_system import options
+from sysidkit.plugin_system.components import create, name_of, resolve
+
+DEFAULT_FAMILY = "bilinear_observation"
+DEFAULT_ORDER = 2
+
+
+def check_order(order: Any) -> int:
+    order = options.checked("order", order, int)
+    if not 1 <= order <= LIMITS.order:
+        raise SysidError(f"order must be from 1 to {LIMITS.order}, not {order}.")
+    return order
+
+
+def settle(model: Any, order: int | None, initial: Any, signals: Signals) -> tuple[Model, bool]:
+    """The model to fit, and whether its values are a start. None stands for an argument that was left out."""
+    order = None if order is None else check_order(order)
+    if initial is not None:
+        if isinstance(model, Model):
+            raise SysidError("model and initial are both complete models. Give only one.")
+        start = create("model", getattr(initial, "model", initial))
+        if model is not None and resolve("model", model)[0] is not type(start):
+            raise SysidError(f"model is {model!r}, but initial is a {name_of(type(start))!r} model. Leave model out.")
+    elif isinstance(model, Model):
+        start = model
+    else:
+        family, given, label = resolve("model", DEFAULT_FAMILY if model is None else model)
+        declared = declarations(family)
+        if any(item.default is None and name not in given for name, item in declared.items()):
+            for name in sorted(given.keys() & declared.keys()):
+                raise SysidError(f"{label} has a value for {name} but not for all its parameters. To hold one, use fixed.")
+            return placeholder(family, given, label, order or DEFAULT_ORDER, signals), False
+        start = options.build(family, given, label)
+    if order is not None and order != start.sizes["state"]:
+        raise SysidError(f"order is {order}, but the given model has {start.sizes['state']} states. Leave order out.")
+    check_order(start.sizes["state"] or 1)
+    return start, True
+
+
+def placeholder(family: type, given: dict[str, Any], label: str, order: int, signals: Signals) -> Model:
+    """A model of the right sizes, filled with each parameter's `start` or `default`."""
+    declared = declarations(family)
+    sizes = {"state": order, "input": signals.u.shape[1], "output": signals.y.shape[1]}
+    # Features depend on the options alone, so a model that has no parameters yet can count them.
+    probe: Model = object.__new__(family)
+    for key, field in options.option_fields(family).items():
+        if field.name not in declared:
+            object.__setattr__(probe, field.name, given.get(key, field.default))
+    if any("feature" in item.dims for item in declared.values()):
+        sizes["feature"] = np.shape(probe.features(signals.u[:1]))[-1]
+    values = {}
+    for name, item in declared.items():
+        value = item.default if item.start is None else item.start
+        if value is None or not set(item.dims) <= sizes.keys():
+            raise SysidError(f"{label} needs a value for {name}, as an order alone does not settle it.")
+        values[name] = item.filled(value, tuple(sizes[dim] for dim in item.dims))
+    return options.build(family, values | given, label)

@@ -1,0 +1,54 @@
+"""Terms that are taken off the log-likelihood. All ignore the state basis, or a fit would escape them through it."""
+
+import math
+
+import numpy as np
+
+from sysidkit.arrays import Array
+from sysidkit.forms.state_space import StateSpace
+
+MAX_RADIUS = 1 - 1e-7
+_RIDGE_LAGS = 32
+BARRIER_WEIGHT = 0.02
+
+
+def reached(form: StateSpace) -> Array:
+    """A^j B for the lags that the ridge covers."""
+    steps = [form.B]
+    for _ in range(_RIDGE_LAGS - 1):
+        steps.append(form.A @ steps[-1])
+    return np.array(steps)
+
+
+def ridge(form: StateSpace, weight: float) -> tuple[float, StateSpace]:
+    """weight / 2 times the sum of squares of the impulse responses C[k] A^j B for k >= 1, and its gradient."""
+    steps, C = reached(form), form.C[1:].reshape(-1, len(form.A))
+    responses = C @ steps
+    d_A, adjoint = np.zeros_like(form.A), np.zeros_like(form.B)
+    for step, response in zip(steps[::-1], responses[::-1], strict=True):
+        d_A += adjoint @ step.T
+        adjoint = form.A.T @ adjoint + weight * C.T @ response
+    d_C = np.zeros_like(form.C)
+    d_C[1:] = weight * np.einsum("jou,jsu->os", responses, steps).reshape(d_C[1:].shape)
+    return weight / 2 * float((responses**2).sum()), zero_like(form)._replace(A=d_A, B=adjoint, C=d_C)
+
+
+def barrier(form: StateSpace) -> tuple[float, StateSpace]:
+    """A weak multiple of -log det(I - A (x) A), which is smooth and grows without bound at the unit circle."""
+    A = form.A / MAX_RADIUS
+    poles = np.linalg.eigvals(A)
+    if np.abs(poles).max() >= 1:
+        return math.inf, zero_like(form)
+    resolvents = np.linalg.inv(np.eye(len(A)) - poles[:, None, None] * A)
+    slope = 2 * np.einsum("k,kij->ji", poles, resolvents).real / MAX_RADIUS
+    value = -np.log(np.abs(1 - np.outer(poles, poles))).sum()
+    return BARRIER_WEIGHT * float(value), zero_like(form)._replace(A=BARRIER_WEIGHT * slope)
+
+
+def noise_barrier(R: Array) -> float:
+    """A weak multiple of -log det R. Where the data cannot tell a variance from zero, it picks a small positive one."""
+    return -BARRIER_WEIGHT * float(np.linalg.slogdet(R)[1])
+
+
+def zero_like(form: StateSpace) -> StateSpace:
+    return StateSpace(*(np.zeros(value.shape) for value in form))
