@@ -46,6 +46,13 @@ def paired(model: Any, signals: Signals, estimator: Any, needs: str | None = Non
     return model, estimator
 
 
+def estimator_for(subject: Any, estimator: Any) -> Any:
+    """The estimator that was asked for; else "kalman", or the fit's own if the model has no form."""
+    if estimator is None and hasattr(subject, "provenance") and subject.model.state_space() is None:
+        return subject.provenance.get("estimator", "kalman")
+    return estimator or "kalman"
+
+
 def log_likelihood(model: Model, data: xr.Dataset, estimator: Any = "kalman") -> float:
     """log p(y | u) under the model, with the 2 pi term, summed over experiments."""
     signals = Signals.from_dataset(data)

@@ -15,6 +15,7 @@ from sysidkit.limits import LIMITS
 
 Names = str | Sequence[str] | None
 CHANNELS = {"u": "input", "y": "output"}
+UNEVEN = "uneven_time"  # In place of `dt`, on a record that awaits resampling: what is wrong with its time stamps.
 
 
 def dataset(
@@ -134,15 +135,18 @@ def _labels(given: Names, default: list[str], what: str) -> np.ndarray[Any, Any]
     return np.array(labels, dtype=str)
 
 
-def conform(data: Any) -> xr.Dataset:
+def conform(data: Any, even: bool = True) -> xr.Dataset:
     """Check the layout of a dataset from anywhere, and return it time first, in float64, with names and units."""
     if not isinstance(data, xr.Dataset):
         raise SysidError(f"Expected a dataset, not {type(data).__name__}. Make one with sk.dataset or sk.read.")
     if "y" not in data:
         raise SysidError(f"The dataset has no variable 'y', only {list(data.data_vars)}. Pick channels with sk.read.")
-    if "dt" not in data.attrs:
-        raise SysidError("The dataset has no attribute 'dt'. Set data.attrs['dt'] to the sample time.")
-    checked_dt(data.attrs["dt"])
+    if even and UNEVEN in data.attrs:
+        raise SysidError(data.attrs[UNEVEN])
+    if UNEVEN not in data.attrs:
+        if "dt" not in data.attrs:
+            raise SysidError("The dataset has no attribute 'dt'. Set data.attrs['dt'] to the sample time.")
+        checked_dt(data.attrs["dt"])
     if not data.sizes.get("time", 1):
         raise SysidError("The dataset has no samples.")
     if "u" not in data:
@@ -200,7 +204,7 @@ def concat(records: Iterable[xr.Dataset]) -> xr.Dataset:
         raise SysidError("concat needs at least one dataset.")
     first, count = parts[0], 0
     for index, part in enumerate(parts):
-        if not math.isclose(part.attrs["dt"], first.attrs["dt"], rel_tol=1e-3):
+        if not math.isclose(part.attrs["dt"], first.attrs["dt"], rel_tol=0.01):
             raise SysidError(
                 f"Record {index + 1} has dt {part.attrs['dt']:g} and record 1 has {first.attrs['dt']:g}. "
                 "Resample them to one sample time."
@@ -227,7 +231,7 @@ def concat(records: Iterable[xr.Dataset]) -> xr.Dataset:
 
 def channels_of(data: xr.Dataset) -> tuple[dict[str, str], dict[str, str]]:
     """The inputs and the outputs, each as a mapping of names to units."""
-    variables = conform(data).variables
+    variables = conform(data, even=False).variables
     inputs, outputs = (
         dict(zip(map(str, variables[role].values), map(str, variables[f"{role}_unit"].values), strict=True))
         for role in CHANNELS.values()

@@ -52,6 +52,11 @@ class Signals:
         """The rows of each experiment."""
         return [slice(start, stop) for start, stop in itertools.pairwise(self.bounds.tolist())]
 
+    def window(self, rows: slice) -> Signals:
+        """Consecutive rows as a record of their own, which starts afresh at its first row."""
+        start, stop, _ = rows.indices(len(self.y))
+        return Signals(self.u[rows], self.y[rows], np.unique(np.clip(self.bounds, start, stop)) - start, self.dt)
+
     def features(self, model: Model) -> Array:
         """`model.features(u)`, computed once for a family."""
         options = model.options

@@ -6,6 +6,7 @@ import numpy as np
 
 from sysidkit.data.signals import Signals
 from sysidkit.errors import SysidError
+from sysidkit.forms.stored import StoredModel
 from sysidkit.interfaces.model import Model
 from sysidkit.interfaces.parameter import declarations
 from sysidkit.limits import LIMITS
@@ -42,6 +43,8 @@ def settle(model: Any, order: int | None, initial: Any, signals: Signals) -> tup
                 raise SysidError(f"{label} has a value for {name} but not for all its parameters. To hold one, use fixed.")
             return placeholder(family, given, label, order or DEFAULT_ORDER, signals), False
         start = options.build(family, given, label)
+    if isinstance(start, StoredModel):
+        raise SysidError(f"The model {start.family!r} cannot be fitted without its plugin. Install or register it.")
     if order is not None and order != start.sizes["state"]:
         raise SysidError(f"order is {order}, but the given model has {start.sizes['state']} states. Leave order out.")
     check_order(start.sizes["state"] or 1)

@@ -1,6 +1,7 @@
 """`identify`: checks a request whole, runs its chain of identifiers, and hands the fit back in the user's units."""
 
 import functools
+import inspect
 import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
@@ -14,13 +15,14 @@ import xarray as xr
 from sysidkit.analysis.inference import paired
 from sysidkit.data.dataset import channels_of
 from sysidkit.data.signals import Signals, digest
-from sysidkit.errors import NumericalError, SysidError, SysidWarning
+from sysidkit.errors import NumericalError, SysidError, SysidWarning, unknown_name
 from sysidkit.fitting import held
 from sysidkit.fitting.excitation import check_record
 from sysidkit.fitting.family import settle
 from sysidkit.fitting.fit import Fit
 from sysidkit.fitting.information import unidentifiable
 from sysidkit.fitting.problem import Problem, rescale
+from sysidkit.forms.grey_box import GreyBox
 from sysidkit.forms.state_space import spectral_radius
 from sysidkit.interfaces.identifier import Identifier
 from sysidkit.interfaces.model import form_of
@@ -128,6 +130,7 @@ class Job:
                 fit = attrs.evolve(fit, model=model, log_likelihood=value, history=history, starts=starts)
             return attrs.evolve(
                 fit,
+                model=fit.model.replace(),  # Iterations skip the checks, so the result gets them here.
                 warnings=tuple(dict.fromkeys([*self.warnings, *fit.warnings, *self._doubts(fit)])),
                 fixed=dict(self.problem.fixed),
                 inputs=self.inputs,
@@ -137,13 +140,18 @@ class Job:
 
     def _doubts(self, fit: Fit) -> list[str]:
         doubts = [STOPS[fit.stop_reason]] if fit.stop_reason in STOPS else []
+        if fit.starts is not None and fit.starts.sizes["start"] > 2 and fit.starts_agreed == 1 and not doubts:
+            doubts.append(
+                f"Only one of {fit.starts.sizes['start']} starts reached this optimum, so a better one may exist. "
+                "Raise max_starts, or try a lower order."
+            )
         form = fit.model.state_space()
         if form is not None and (radius := spectral_radius(form.A)) > 1 + 1e-9:
             doubts.append(
                 f"The model is unstable: a pole has magnitude {radius:.6g}, so a long simulation diverges. "
                 "If the real system is stable, fit with stable=True."
             )
-        if not self.problem.is_black_box and fit.stop_reason != "interrupted":
+        if isinstance(fit.model, GreyBox) and fit.stop_reason != "interrupted":
             doubts += unidentifiable(self.problem, fit.model)
         return doubts
 
@@ -178,6 +186,15 @@ def create_chain(identifier: Any) -> tuple[Identifier, ...]:
     if not specs:
         raise SysidError("The list of identifiers is empty.")
     return tuple(create("identifier", spec) for spec in specs)
+
+
+def check_options(options: Mapping[str, Any]) -> None:
+    """Refuse unknown arguments and components before any record is looked at."""
+    valid = inspect.signature(prepare).parameters.keys() - {"data"}
+    for key in sorted(options.keys() - valid):
+        raise SysidError(unknown_name("option", key, valid))
+    create_chain(options.get("identifier", "auto"))
+    create("estimator", options.get("estimator", "kalman"))
 
 
 def prepare(

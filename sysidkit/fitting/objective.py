@@ -1,5 +1,6 @@
 """The likelihood as a function of one unconstrained vector, for optimisers."""
 
+import contextlib
 import itertools
 import math
 from typing import NamedTuple
@@ -33,15 +34,16 @@ class Objective:
     """Coordinates around a model, in which every vector honours the held entries, bounds and covariances.
 
     Entries of the vector are of order one, and `start` is the given model's. `Objective(problem, model)(vector)` is
-    the value to maximise: the log-likelihood, less the ridge prior and, under `stable`, a weak barrier.
+    the value to maximise: the log-likelihood, less the ridge prior and weak barriers at instability (under `stable`)
+    and at a singular `measurement_cov`. `guarded=False` drops that last barrier and the bound on `initial_cov`.
     """
 
-    def __init__(self, problem: Problem, model: Model) -> None:
+    def __init__(self, problem: Problem, model: Model, guarded: bool = True) -> None:
         self._problem, self._model = problem, model
         unit = 1.0 if problem.is_black_box else None
         maps: dict[str, Entries | Covariance] = {}
         values, self._tied = model.parameters, None
-        if problem.is_unbounded and problem.is_black_box:
+        if guarded and problem.is_unbounded and problem.is_black_box:
             self._tied = np.zeros(values["initial_cov"].shape)
             for index in problem.free_blocks("initial_cov") or []:
                 self._tied[np.ix_(index, index)] = 1.0
@@ -49,7 +51,7 @@ class Objective:
             if self._tied.all() and len(problem.signals.bounds) == 2 and "initial_mean" not in problem.fixed:
                 # One experiment and a free mean: the optimum is on the bound, so it needs no coordinates.
                 self._model = model.with_parameters({"initial_cov": 1e-14 * np.eye(len(values.pop("initial_cov")))})
-        elif problem.is_unbounded:
+        elif guarded and problem.is_unbounded:
             del values["initial_cov"]  # A physical basis cannot be rescaled, so holding it at its start is enough.
         for name, value in values.items():
             declared, pattern = declarations(type(model))[name], problem.held(name)
@@ -64,7 +66,7 @@ class Objective:
         self.start: Array = np.concatenate([np.empty(0), *(item.start for item in maps.values())])
         edges = itertools.pairwise(itertools.accumulate((len(item.start) for item in maps.values()), initial=0))
         self._maps = [(name, item, slice(*edge)) for (name, item), edge in zip(maps.items(), edges, strict=True)]
-        self._lifted = "measurement_cov" in maps and np.diag(problem.held("measurement_cov")).all()
+        self._lifted = guarded and "measurement_cov" in maps and np.diag(problem.held("measurement_cov")).all()
         self._exact = problem.estimator.provides("gradient")
 
     def model(self, vector: Array) -> Model:
@@ -142,45 +144,57 @@ class Objective:
             result[i] = np.mean(sides) / 1e-6 if sides else 0.0
         return result
 
-    def curvature(self, vector: Array) -> Array | None:
-        """A positive semi-definite stand-in for minus the Hessian, or None if the estimator gives no innovations.
+    @property
+    def names(self) -> list[str]:
+        """The parameter that each entry of the vector belongs to."""
+        return [name for name, item, _ in self._maps for _ in item.start]
 
-        It is the Fisher information, at the cost of one filter pass for each entry of the vector.
+    def information(self, vector: Array, precise: bool = False) -> Array | None:
+        """The Fisher information, or None if the estimator gives no innovations.
+
+        It costs one filter pass for each entry of the vector, or two if `precise`.
         """
-        problem = self._problem
-        if not problem.estimator.provides("innovations"):
+        estimator, signals = self._problem.estimator, self._problem.signals
+        if not estimator.provides("innovations"):
             return None
         values = {name: item.value(vector[part]) for name, item, part in self._maps}
-        model, seen = self._assemble(values), np.flatnonzero(~np.isnan(problem.signals.y))
+        seen = np.flatnonzero(~np.isnan(signals.y))
         # A long record is thinned, except for its first rows, which alone tell of the initial state.
         stride = -(-2 * len(seen) * len(vector) // _JACOBIAN_ENTRIES)
         if stride > 1:
             seen = np.concatenate([seen[:100], np.sort(np.random.default_rng(0).permutation(seen[100:])[::stride])])
-        error, variance = (part.take(seen) for part in problem.estimator.innovations(model, problem.signals))
-        weight = np.where(np.arange(len(seen)) < 100, 1.0, math.sqrt(stride)) / 1e-7
-        error_weight, variance_weight = weight / np.sqrt(variance), weight / variance / math.sqrt(2)
-        jacobian, prior = np.zeros((len(vector), 2, len(seen))), np.zeros((len(vector), len(vector)))
-        slopes = self._slopes(model)[1] if self._exact else None
-        penalty_slope = self._penalty(model)[1]
+
+        def innovations(changes: dict[str, Array]) -> list[Array]:
+            raise_if_interrupted()
+            return [part.take(seen) for part in estimator.innovations(self._assemble(values | changes), signals)]
+
+        centre, step = innovations({}), 1e-5 if precise else 1e-7
+        jacobian, steps = np.zeros((len(vector), 2, len(seen))), step * np.eye(len(vector))
         for name, item, part in self._maps:
             for i in range(part.start, part.stop):
-                raise_if_interrupted()
-                moved = vector.copy()
-                moved[i] += 1e-7
-                neighbour = self._assemble(values | {name: item.value(moved[part])})
-                try:
-                    result = problem.estimator.innovations(neighbour, problem.signals)
-                    jacobian[i, 0] = (result.error.take(seen) - error) * error_weight
-                    jacobian[i, 1] = (result.variance.take(seen) - variance) * variance_weight
-                    if penalty_slope:
-                        prior[i] = self._gather(moved, self._penalty(neighbour)[1]) - self._gather(vector, penalty_slope)
-                except NumericalError:
-                    continue
+                with contextlib.suppress(NumericalError):
+                    low = innovations({name: item.value((vector - steps[i])[part])}) if precise else centre
+                    jacobian[i] = innovations({name: item.value((vector + steps[i])[part])})
+                    jacobian[i] -= low
+        weight = np.where(np.arange(len(seen)) < 100, 1.0, math.sqrt(stride)) / step / (1 + precise)
+        jacobian *= [weight / np.sqrt(centre[1]), weight / centre[1] / math.sqrt(2)]
         rows = jacobian.reshape(len(vector), -1)
-        result = rows @ rows.T
-        if penalty_slope:
-            bends, directions = np.linalg.eigh((prior + prior.T) / 2e-7)
+        return rows @ rows.T
+
+    def curvature(self, vector: Array) -> Array | None:
+        """A positive semi-definite stand-in for minus the Hessian: `information`, plus the maps' and penalties' own."""
+        result, model = self.information(vector), self.model(vector)
+        if result is None:
+            return None
+        if self._exact:
+            slopes = self._slopes(model)[1]
+            for name, item, part in self._maps:
+                result[part, part] += item.curvature(vector[part], slopes[name])
+        if penalty_slope := self._penalty(model)[1]:
+            prior, here = np.zeros_like(result), self._gather(vector, penalty_slope)
+            for i, moved in enumerate(vector + 1e-8 * np.eye(len(vector))):
+                with contextlib.suppress(NumericalError):
+                    prior[i] = (self._gather(moved, self._penalty(self.model(moved))[1]) - here) / 1e-8
+            bends, directions = np.linalg.eigh((prior + prior.T) / 2)
             result += (directions * np.maximum(bends, 0)) @ directions.T
-        for name, item, part in self._maps if slopes else ():
-            result[part, part] += item.curvature(vector[part], slopes[name])
         return result

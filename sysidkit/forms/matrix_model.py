@@ -65,7 +65,7 @@ class MatrixModel(Model):
 
 @attrs.frozen
 class BareForm(MatrixModel):
-    """Any form with any features, as a model: the core's stand-in for a rescaled model, or one whose plugin is gone."""
+    """Any form with any features, as a model: the core's stand-in for a model that it rescales or restarts."""
 
     weights: Callable[[Array], Array] = attrs.field(kw_only=True, repr=False)
 
@@ -74,6 +74,12 @@ class BareForm(MatrixModel):
 
     def features(self, u: Array) -> Array:
         return self.weights(u)
+
+
+def bare(model: Model) -> Model:
+    """The model's form as a model in which every matrix can be set, or the model itself if it has no form."""
+    form = model.state_space()
+    return model if form is None else BareForm(**form._asdict(), weights=model.features, dt=model.dt)
 
 
 def is_plain(model: Any) -> bool:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sysidkit.arrays import Array
+from sysidkit.forms.alignment import closest_basis
 
 
 class StateSpace(NamedTuple):
@@ -32,6 +33,10 @@ class StateSpace(NamedTuple):
     def states(self, u: Array) -> Array:
         """The noise-free states of one experiment, time first."""
         return propagate(self.A, self.initial_mean, u @ self.B.T + self.state_offset)
+
+    def closest_basis(self, A: Array, B: Array, C: Array) -> Array:
+        """The T for which `in_basis(T)` comes closest to the given matrices. Their NaN entries do not count."""
+        return closest_basis((self.A, self.B, self.C), (A, B, C))
 
     def in_basis(self, T: Array) -> "StateSpace":
         """The same system with the state T x."""

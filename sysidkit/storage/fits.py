@@ -1,0 +1,117 @@
+"""A fit as one netCDF file. `docs/files.md` gives the layout."""
+
+import json
+import warnings
+from collections.abc import Mapping
+from typing import Any, get_args
+
+import numpy as np
+import xarray as xr
+
+from sysidkit.arrays import Array
+from sysidkit.errors import SysidError, SysidWarning
+from sysidkit.fitting.fit import Fit, StopReason
+from sysidkit.forms.state_space import DIMS, StateSpace
+from sysidkit.forms.stored import StoredModel, feature_kind
+from sysidkit.interfaces.model import Model
+from sysidkit.interfaces.parameter import declarations, frozen
+from sysidkit.plugin_system.components import create, name_of, plain
+from sysidkit.storage.atomic import PathLike
+from sysidkit.storage.netcdf import read_groups, write_groups
+
+_TABLES = ("history", "starts", "candidates", "validation")
+
+
+def family_of(model: Model) -> str:
+    return model.family if isinstance(model, StoredModel) else name_of(type(model))
+
+
+def _variables(arrays: Mapping[str, Array], dims: Mapping[str, tuple[str, ...]]) -> xr.Dataset:
+    """A square matrix needs two dimension names, so a repeated one becomes `state_2`."""
+    variables = {}
+    for name, array in arrays.items():
+        seen = [dims[name][: i + 1].count(dim) for i, dim in enumerate(dims[name])]
+        variables[name] = [dim if count == 1 else f"{dim}_{count}" for dim, count in zip(dims[name], seen, strict=True)], array
+    return xr.Dataset(variables)
+
+
+def save(fit: Fit, path: PathLike) -> None:
+    model, declared = fit.model, declarations(type(fit.model))
+    dims = model.dims if isinstance(model, StoredModel) else {name: item.dims for name, item in declared.items()}
+    root = _variables(model.parameters, dims)
+    for name, item in declared.items():
+        root[name].attrs |= {"units": item.unit} if item.unit else {}
+    for role, channels in (("input", fit.inputs), ("output", fit.outputs)):
+        if channels:
+            root = root.assign_coords({role: list(channels), f"{role}_unit": (role, list(channels.values()))})
+    root.attrs = {
+        "model": family_of(model),
+        "model_options": json.dumps(plain(model.settings if isinstance(model, StoredModel) else model.options)),
+        "log_likelihood": fit.log_likelihood,
+        "stop_reason": fit.stop_reason,
+        "converged": int(fit.converged),
+        "warnings": json.dumps(fit.warnings),
+        "provenance": json.dumps(plain(fit.provenance)),
+    } | ({} if model.dt is None else {"dt": model.dt})
+    groups = {"/": root, "fixed": _variables(fit.fixed, dims)}
+    groups |= {name: table for name in _TABLES if (table := getattr(fit, name)) is not None}
+    if (form := model.state_space()) is not None:
+        groups["state_space"] = _variables(form._asdict(), DIMS).assign_attrs(features=feature_kind(model))
+    write_groups(groups, path, "fit")
+
+
+def load(path: PathLike) -> Fit:
+    """Read a fit that `Fit.save` wrote. Nothing that the file names is imported or run.
+
+    If the model's plugin is gone, the fit comes with a stand-in that holds the stored parameters and matrices.
+    """
+    groups = read_groups(path)
+    root = groups["/"]
+    if root.attrs.get("sysidkit_kind") != "fit":
+        raise SysidError(f"{path} is not a fit saved by sysidkit. To read a record, use sk.read.")
+    try:
+        if root.attrs["stop_reason"] not in get_args(StopReason):
+            raise ValueError(f"unknown stop_reason {root.attrs['stop_reason']!r}")
+        inputs, outputs = (
+            dict(zip(map(str, root[role].values), map(str, root[f"{role}_unit"].values), strict=True)) if role in root.coords else {}
+            for role in ("input", "output")
+        )
+        return Fit(
+            _model(root, groups.get("state_space"), path),
+            float(root.attrs["log_likelihood"]),
+            root.attrs["stop_reason"],
+            groups["history"],
+            *(groups.get(name) for name in _TABLES[1:]),  # type: ignore[arg-type]
+            warnings=tuple(json.loads(root.attrs["warnings"])),
+            fixed=_arrays(groups["fixed"]),
+            inputs=inputs,
+            outputs=outputs,
+            provenance=json.loads(root.attrs["provenance"]),
+        )
+    except (KeyError, ValueError, TypeError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise SysidError(f"{path} is not a whole fit: {cause}. A copy made by xarray loses the file's groups.") from error
+
+
+def _arrays(group: xr.Dataset) -> dict[str, Any]:
+    return {str(name): frozen(np.array(variable.values, dtype=float)) for name, variable in group.data_vars.items()}
+
+
+def _model(root: xr.Dataset, stored: xr.Dataset | None, path: PathLike) -> Model:
+    family, options, values = str(root.attrs["model"]), json.loads(root.attrs["model_options"]), _arrays(root)
+    form = None if stored is None else StateSpace(**_arrays(stored))
+    try:
+        model = create("model", options | values | {"name": family})
+        rebuilt = model.state_space()
+        if form is not None and (rebuilt is None or not all(map(_agree, rebuilt, form))):
+            raise SysidError(f"The model {family!r} that is installed gives other matrices than the stored ones.")
+        return model
+    except SysidError as error:
+        warnings.warn(f"{path} is loaded with its stored matrices only. {error}", SysidWarning, stacklevel=3)
+    dims = {name: tuple(map(str, root[name].dims)) for name in values}
+    kind = "custom" if stored is None else stored.attrs["features"]
+    return StoredModel(family, options, values, dims, form, kind, dt=options.get("dt"))
+
+
+def _agree(first: Array, second: Array) -> bool:
+    return first.shape == second.shape and np.allclose(first, second, rtol=1e-6, atol=1e-9 * np.abs(second).max(initial=0))
