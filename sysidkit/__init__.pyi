@@ -53,3 +53,9 @@ from .storage.datasets import write as write
 from .storage.fits import load as load
 from .arrays import Array as Array
 from .fitting.objective import Point as Point
+from .data.repair import fill_inputs as fill_inputs
+from .data.repair import resample as resample
+from .errors import import_extra as import_extra
+from .interfaces.reader import Column as Column
+from .limits import LIMITS as LIMITS
+from .fitting.identification import check_options as check_options

@@ -4,11 +4,12 @@ import numpy as np
 import xarray as xr
 
 from sysidkit.analysis.inference import as_model
+from sysidkit.fitting.fit import Fit
 from sysidkit.errors import SysidError
 from sysidkit.interfaces.model import Model, form_of
 
 
-def compare(model: Model, reference: Model) -> xr.Dataset:
+def compare(model: Model | Fit, reference: Model | Fit) -> xr.Dataset:
     """The paper's relative errors `M_error` of [A B] and `C_error` of [C0 C1 ...], in the Frobenius norm.
 
     `model` is first turned to the basis that brings it closest to `reference`; `transform` is that change of basis.

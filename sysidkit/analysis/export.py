@@ -4,6 +4,7 @@ from typing import Any
 
 from sysidkit.analysis.inference import as_model
 from sysidkit.analysis.linearisation import Linearised, checked_point, linearise
+from sysidkit.fitting.fit import Fit
 from sysidkit.errors import SysidError, import_extra
 from sysidkit.interfaces.model import Model
 
@@ -15,7 +16,7 @@ def _exported(subject: Any, operating_point: Any) -> tuple[Linearised, float]:
     return linearise(model, checked_point(subject, operating_point)), model.dt or 1.0
 
 
-def to_scipy(model: Model, operating_point: Any = None) -> Any:
+def to_scipy(model: Model | Fit, operating_point: Any = None) -> Any:
     """A discrete `scipy.signal.StateSpace` for a model or fit. A bilinear one needs the constant input to linearise at."""
     import scipy.signal
 
@@ -23,7 +24,7 @@ def to_scipy(model: Model, operating_point: Any = None) -> Any:
     return scipy.signal.StateSpace(*system, dt=dt)
 
 
-def to_control(model: Model, operating_point: Any = None) -> Any:
+def to_control(model: Model | Fit, operating_point: Any = None) -> Any:
     """Like `to_scipy`, for python-control. A fit passes on its channel names, with `_` for the `.` that control forbids."""
     control = import_extra("control", "control", "Export to python-control")
     system, dt = _exported(model, operating_point)

@@ -8,6 +8,7 @@ import xarray as xr
 
 from sysidkit.arrays import Array
 from sysidkit.data.signals import Signals
+from sysidkit.fitting.fit import Fit
 from sysidkit.errors import SysidError, SysidWarning
 from sysidkit.interfaces.estimator import StateEstimator
 from sysidkit.interfaces.model import Model
@@ -53,14 +54,14 @@ def estimator_for(subject: Any, estimator: Any) -> Any:
     return estimator or "kalman"
 
 
-def log_likelihood(model: Model, data: xr.Dataset, estimator: Any = "kalman") -> float:
+def log_likelihood(model: Model | Fit, data: xr.Dataset, estimator: Any = "kalman") -> float:
     """log p(y | u) under the model, with the 2 pi term, summed over experiments."""
     signals = Signals.from_dataset(data)
     model, estimator = paired(model, signals, estimator)
     return float(estimator.log_likelihood(model, signals))
 
 
-def log_likelihood_gradient(model: Model, data: xr.Dataset, estimator: Any = "kalman") -> tuple[float, dict[str, Array]]:
+def log_likelihood_gradient(model: Model | Fit, data: xr.Dataset, estimator: Any = "kalman") -> tuple[float, dict[str, Array]]:
     """The log-likelihood, and its gradient for each parameter.
 
     A covariance's gradient G is symmetric: a symmetric change dS moves the log-likelihood by sum(G * dS).
@@ -71,7 +72,7 @@ def log_likelihood_gradient(model: Model, data: xr.Dataset, estimator: Any = "ka
     return float(value), gradient
 
 
-def smooth(model: Model, data: xr.Dataset, estimator: Any = "kalman") -> xr.Dataset:
+def smooth(model: Model | Fit, data: xr.Dataset, estimator: Any = "kalman") -> xr.Dataset:
     """The state's `filtered_mean`, `filtered_cov`, `smoothed_mean` and `smoothed_cov`, time first."""
     signals = Signals.from_dataset(data)
     model, estimator = paired(model, signals, estimator, "smooth")

@@ -8,6 +8,7 @@ from sysidkit.analysis.inference import as_model
 from sysidkit.analysis.prediction import output_moments
 from sysidkit.arrays import Array, as_floats
 from sysidkit.data.signals import Signals
+from sysidkit.fitting.fit import Fit
 from sysidkit.errors import SysidError
 from sysidkit.forms.matrix_model import bare
 from sysidkit.interfaces.model import Model, form_of
@@ -17,7 +18,7 @@ from sysidkit.plugin_system.components import create
 class OnlineFilter:
     """Tracks the state as samples arrive. Its results equal those of `smooth` and `predict` on the whole record."""
 
-    def __init__(self, model: Model, estimator: Any = "kalman") -> None:
+    def __init__(self, model: Model | Fit, estimator: Any = "kalman") -> None:
         self._form = form_of(as_model(model), "Online filtering")
         self._model, self._estimator = bare(as_model(model)), create("estimator", estimator)
         if not self._estimator.provides("smooth"):

@@ -10,6 +10,7 @@ from sysidkit.analysis.inference import coords_along, paired
 from sysidkit.arrays import Array
 from sysidkit.data.dataset import conform
 from sysidkit.data.signals import Signals
+from sysidkit.fitting.fit import Fit
 from sysidkit.errors import SysidError
 from sysidkit.forms.state_space import StateSpace, observe
 from sysidkit.interfaces.estimator import StateEstimator
@@ -17,7 +18,7 @@ from sysidkit.interfaces.model import Model, form_of
 from sysidkit.plugin_system.options import checked
 
 
-def predict(model: Model, data: xr.Dataset, horizon: int = 1, estimator: Any = "kalman") -> xr.Dataset:
+def predict(model: Model | Fit, data: xr.Dataset, horizon: int = 1, estimator: Any = "kalman") -> xr.Dataset:
     """Predict each y[t] from the outputs up to t - `horizon` and the inputs up to t.
 
     Rows whose outputs are NaN are predicted too, so appending future inputs with NaN outputs gives a forecast.

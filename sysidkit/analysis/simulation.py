@@ -10,6 +10,7 @@ import xarray as xr
 from sysidkit.analysis.inference import as_model, sampled_like
 from sysidkit.data.dataset import channel_matrix, channels_of, conform, dataset
 from sysidkit.data.signals import Signals
+from sysidkit.fitting.fit import Fit
 from sysidkit.errors import SysidError, SysidWarning
 from sysidkit.forms.state_space import spectral_radius
 from sysidkit.interfaces.model import Model
@@ -17,7 +18,7 @@ from sysidkit.limits import LIMITS
 from sysidkit.plugin_system.options import checked
 
 
-def simulate(model: Model, u: Any, noise: bool = False, seed: int | None = None) -> xr.Dataset:
+def simulate(model: Model | Fit, u: Any, noise: bool = False, seed: int | None = None) -> xr.Dataset:
     """Simulate from the model's initial state.
 
     Parameters

@@ -84,6 +84,8 @@ def uncertainty(
         for suffix, part in zip(("", "_std", "_lower", "_upper"), parts, strict=True):
             variables[name + suffix] = (_DIMS[name], part)
     coords = coords_along(conform(data), *_RESPONSE) | quantities.coords
+    if "time" in coords and "time" in data.coords:
+        coords["time"] += (data["time"].attrs,)
     return xr.Dataset(variables | {"operating_point": ("input", point)}, coords, {"level": level, "dt": signals.dt})
 
 
@@ -116,7 +118,7 @@ class _Quantities:
             raise SysidError(f"frequencies must be a list of values from 0 to the Nyquist frequency, {0.5 / dt:g}.")
         self._angles = 2 * np.pi * frequencies * dt
         self._response = linearise(model, point).frequency(self._angles)
-        self.coords |= {"time": np.arange(self._steps) * dt, "frequency": frequencies}
+        self.coords |= {"time": ("time", np.arange(self._steps) * dt), "frequency": frequencies}
 
     def of(self, model: Model) -> dict[str, Array]:
         values = {}

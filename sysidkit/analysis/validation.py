@@ -13,6 +13,7 @@ from sysidkit.analysis.restart import best_for_filtering, best_simulation
 from sysidkit.arrays import Array
 from sysidkit.data.dataset import conform
 from sysidkit.data.signals import Signals, digest
+from sysidkit.fitting.fit import Fit
 from sysidkit.errors import NumericalError, SysidError
 from sysidkit.interfaces.estimator import StateEstimator
 from sysidkit.interfaces.model import Model
@@ -21,7 +22,7 @@ from sysidkit.plugin_system.options import checked
 _SERIES = ("time", "output")
 
 
-def validate(model: Model, data: xr.Dataset, horizon: int = 1, lags: int = 20, estimator: Any = None) -> xr.Dataset:
+def validate(model: Model | Fit, data: xr.Dataset, horizon: int = 1, lags: int = 20, estimator: Any = None) -> xr.Dataset:
     """Score a model, or a fit, on a record whose initial state is estimated first.
 
     `horizon` is the number of steps ahead for the prediction figures, and `lags` the reach of the residual tests.

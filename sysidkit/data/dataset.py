@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from sysidkit.arrays import Array, as_floats
+from sysidkit.data.spacing import spacing
 from sysidkit.errors import SysidError
 from sysidkit.limits import LIMITS
 
@@ -142,7 +143,11 @@ def conform(data: Any, even: bool = True) -> xr.Dataset:
     if "y" not in data:
         raise SysidError(f"The dataset has no variable 'y', only {list(data.data_vars)}. Pick channels with sk.read.")
     if even and UNEVEN in data.attrs:
-        raise SysidError(data.attrs[UNEVEN])
+        dt, faults = spacing(np.split(data["time"].values, experiment_bounds(data)[1:-1]))
+        if faults:
+            raise SysidError(data.attrs[UNEVEN])
+        data = data.copy().assign_attrs(dt=dt)  # The uneven part has been cut out.
+        del data.attrs[UNEVEN]
     if UNEVEN not in data.attrs:
         if "dt" not in data.attrs:
             raise SysidError("The dataset has no attribute 'dt'. Set data.attrs['dt'] to the sample time.")

@@ -1,6 +1,5 @@
 """Fits many records, each on its own."""
 
-import contextlib
 from collections.abc import Iterable
 from concurrent.futures import Executor
 from typing import Any
@@ -23,7 +22,7 @@ def identify_batch(
     """
     if isinstance(records, xr.Dataset):
         raise SysidError("identify_batch takes a list of datasets, not one dataset.")
-    check_options(options)
+    check_options(**options)
     check_executor(executor)
     results: list[Fit | SysidError] = []
     jobs: dict[int, Job] = {}
@@ -34,9 +33,12 @@ def identify_batch(
         except SysidError as error:
             results.append(error)
     positions = list(jobs)
-    with contextlib.suppress(KeyboardInterrupt):
+    try:
         for index, result in map_tasks(run_job, jobs.values(), executor, "Records"):
             results[positions[index]] = result
+    except KeyboardInterrupt:
+        if not any(isinstance(result, Fit) for result in results):
+            raise
     announce([f"Record {i + 1} failed: {result}" for i, result in enumerate(results) if not isinstance(result, Fit)])
     return results
 

@@ -24,34 +24,49 @@ def check_order(order: Any) -> int:
     return order
 
 
-def settle(model: Any, order: int | None, initial: Any, signals: Signals) -> tuple[Model, bool]:
-    """The model to fit, and whether its values are a start. None stands for an argument that was left out."""
-    order = None if order is None else check_order(order)
+def _given_start(model: Any, initial: Any) -> Model | None:
+    """The complete model that the arguments hold, if they hold one. None stands for an argument that was left out."""
     if initial is not None:
         if isinstance(model, Model):
             raise SysidError("model and initial are both complete models. Give only one.")
         start = create("model", getattr(initial, "model", initial))
         if model is not None and resolve("model", model)[0] is not type(start):
             raise SysidError(f"model is {model!r}, but initial is a {name_of(type(start))!r} model. Leave model out.")
-    elif isinstance(model, Model):
-        start = model
-    else:
-        family, given, label = resolve("model", DEFAULT_FAMILY if model is None else model)
-        declared = declarations(family)
-        if any(item.default is None and name not in given for name, item in declared.items()):
-            for name in sorted(given.keys() & declared.keys()):
-                raise SysidError(f"{label} has a value for {name} but not for all its parameters. To hold one, use fixed.")
-            return placeholder(family, given, label, order or DEFAULT_ORDER, signals), False
-        start = options.build(family, given, label)
+        return start
+    if isinstance(model, Model):
+        return model
+    family, given, label = resolve("model", model or DEFAULT_FAMILY)
+    declared = declarations(family)
+    if all(item.default is not None or name in given for name, item in declared.items()):
+        return options.build(family, given, label)
+    for name in sorted(given.keys() & declared.keys()):
+        raise SysidError(f"{label} has a value for {name} but not for all its parameters. To hold one, use fixed.")
+    return None
+
+
+def check_family(model: Any, order: int | None, initial: Any) -> type:
+    """Check the three arguments against each other, and return the model's class."""
+    start, order = _given_start(model, initial), None if order is None else check_order(order)
+    if start is None:
+        return resolve("model", model or DEFAULT_FAMILY)[0]
     if isinstance(start, StoredModel):
         raise SysidError(f"The model {start.family!r} cannot be fitted without its plugin. Install or register it.")
-    if order is not None and order != start.sizes["state"]:
-        raise SysidError(f"order is {order}, but the given model has {start.sizes['state']} states. Leave order out.")
-    check_order(start.sizes["state"] or 1)
-    return start, True
+    states = start.sizes["state"]
+    if order not in (None, states):
+        raise SysidError(f"order is {order}, but the given model has {states} states. Leave order out.")
+    check_order(states or 1)
+    return type(start)
 
 
-def placeholder(family: type, given: dict[str, Any], label: str, order: int, signals: Signals) -> Model:
+def settle(model: Any, order: int | None, initial: Any, signals: Signals) -> tuple[Model, bool]:
+    """The model to fit, and whether its values are a start."""
+    check_family(model, order, initial)
+    if (start := _given_start(model, initial)) is not None:
+        return start, True
+    return _placeholder(*resolve("model", model or DEFAULT_FAMILY), order or DEFAULT_ORDER, signals), False
+
+
+def _placeholder(family: type, given: dict[str, Any], label: str, order: int, signals: Signals) -> Model:
     """A model of the right sizes, filled with each parameter's `start` or `default`."""
     declared = declarations(family)
     sizes = {"state": order, "input": signals.u.shape[1], "output": signals.y.shape[1]}

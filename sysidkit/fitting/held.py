@@ -13,10 +13,17 @@ from sysidkit.interfaces.parameter import check_entries, declarations
 Patterns = Mapping[str, Array]
 
 
-def patterns(model: Model, fixed: Mapping[str, Any] | None, offsets: bool, focus: str) -> dict[str, Array]:
-    """Check the user's `fixed`, and add what `offsets` and `focus` hold."""
+def check_names(family: type, fixed: Any) -> None:
     if fixed is not None and not isinstance(fixed, Mapping):
         raise SysidError(f"fixed must map parameter names to values, such as {{'D': 0}}, not {fixed!r}.")
+    for name in fixed or ():
+        if name not in declarations(family):
+            raise SysidError(f"fixed: {unknown_name('parameter', name, declarations(family))}")
+
+
+def patterns(model: Model, fixed: Mapping[str, Any] | None, offsets: bool, focus: str) -> dict[str, Array]:
+    """Check the user's `fixed`, and add what `offsets` and `focus` hold."""
+    check_names(type(model), fixed)
     held = {name: _pattern(model, name, value) for name, value in (fixed or {}).items()}
     implied = {} if offsets else dict.fromkeys({"state_offset", "output_offset"} & set(model.parameters), "offsets=False")
     if focus == "simulation":
@@ -32,8 +39,6 @@ def patterns(model: Model, fixed: Mapping[str, Any] | None, offsets: bool, focus
 
 def _pattern(model: Model, name: str, value: Any) -> Array:
     declared = declarations(type(model))
-    if name not in declared:
-        raise SysidError(f"fixed: {unknown_name('parameter', name, declared)}")
     shape = np.shape(model.parameters[name])
     if isinstance(value, str):
         if value != "diagonal" or len(shape) != 2:

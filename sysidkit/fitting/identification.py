@@ -18,7 +18,7 @@ from sysidkit.data.signals import Signals, digest
 from sysidkit.errors import NumericalError, SysidError, SysidWarning, unknown_name
 from sysidkit.fitting import held
 from sysidkit.fitting.excitation import check_record
-from sysidkit.fitting.family import settle
+from sysidkit.fitting.family import check_family, settle
 from sysidkit.fitting.fit import Fit
 from sysidkit.fitting.information import unidentifiable
 from sysidkit.fitting.problem import Problem, rescale
@@ -188,13 +188,25 @@ def create_chain(identifier: Any) -> tuple[Identifier, ...]:
     return tuple(create("identifier", spec) for spec in specs)
 
 
-def check_options(options: Mapping[str, Any]) -> None:
-    """Refuse unknown arguments and components before any record is looked at."""
+def check_options(**options: Any) -> None:
+    """Raise whatever `identify` would raise for these arguments on any record. For steps that check themselves."""
     valid = inspect.signature(prepare).parameters.keys() - {"data"}
     for key in sorted(options.keys() - valid):
         raise SysidError(unknown_name("option", key, valid))
     create_chain(options.get("identifier", "auto"))
     create("estimator", options.get("estimator", "kalman"))
+    _settings(options)
+    family = check_family(options.get("model"), options.get("order"), options.get("initial"))
+    held.check_names(family, options.get("fixed"))
+
+
+def _settings(options: Mapping[str, Any]) -> dict[str, Any]:
+    hints = {"offsets": bool, "focus": Focus, "stable": bool, "seed": int, "ridge": float}
+    settings = {key: checked(key, options[key], hint) for key, hint in hints.items() if key in options}
+    for key in ("seed", "ridge"):
+        if not 0 <= settings.get(key, 0) < np.inf:
+            raise SysidError(f"{key} must be zero or positive, not {settings[key]}.")
+    return settings
 
 
 def prepare(
@@ -212,16 +224,7 @@ def prepare(
     ridge: float = 0.0,
 ) -> Job:
     """Check everything that can be checked before the work begins."""
-    settings = {
-        "offsets": checked("offsets", offsets, bool),
-        "focus": checked("focus", focus, Focus),
-        "stable": checked("stable", stable, bool),
-        "seed": checked("seed", seed, int),
-        "ridge": checked("ridge", ridge, float),
-    }
-    for key in ("seed", "ridge"):
-        if not 0 <= settings[key] < np.inf:
-            raise SysidError(f"{key} must be zero or positive, not {settings[key]}.")
+    settings = _settings({"offsets": offsets, "focus": focus, "stable": stable, "seed": seed, "ridge": ridge})
     chain, signals = create_chain(identifier), Signals.from_dataset(data)
     start, has_start = settle(model, order, initial, signals)
     start, estimator = paired(start, signals, estimator)

@@ -69,7 +69,7 @@ def select(
     for key, plural in (("order", "orders"), ("model", "models"), ("focus", "focuses"), ("initial", "models")):
         if key in options:
             raise SysidError(f"select takes {plural}, not {key}.")
-    check_options(options)
+    check_options(**options)
     check_executor(executor)
     signals = Signals.from_dataset(data)
     if not 2 <= checked("folds", folds, int) <= len(signals.y):

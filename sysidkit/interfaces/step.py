@@ -36,6 +36,8 @@ class Context:
     results: dict[str, Any] = attrs.Factory(dict)
     """Whatever else steps make, by name."""
     executor: Executor | None = None
+    interrupted: bool = False
+    """Set by a step that absorbed Ctrl-C. Only steps that save run after it."""
     pipeline: dict[str, Any] = attrs.Factory(dict)
     """The pipeline that is running, with every default filled in."""
 

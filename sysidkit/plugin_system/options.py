@@ -100,7 +100,8 @@ def _conform(value: Any, hint: Any, folder: Path | None) -> Any:
             return float(value)
     elif origin is Path:
         if isinstance(value, str | os.PathLike):
-            return Path(value) if folder is None else _resolve(os.fspath(value), folder)
+            is_written = isinstance(value, str) and folder is not None  # As in a pipeline file, and not by a program.
+            return _resolve(value, folder) if is_written else (folder or Path()) / value  # type: ignore[arg-type]
     elif origin in (list, tuple, Sequence):
         if isinstance(value, list | tuple | range | np.ndarray):
             return _conform_items(value, origin, arguments, folder)

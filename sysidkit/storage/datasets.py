@@ -7,23 +7,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sysidkit.data.dataset import CHANNELS, conform
+from sysidkit.data.dataset import CHANNELS, conform, experiment_bounds
 from sysidkit.data.signals import Signals
 from sysidkit.errors import SysidError
 from sysidkit.storage.atomic import PathLike, replacing
 from sysidkit.storage.netcdf import write_groups
 
-_NETCDF = {".nc", ".nc4", ".cdf", ".netcdf", ".h5", ""}
-
-
-def check_suffix(path: PathLike) -> None:
-    if Path(path).suffix.lower() not in {*_NETCDF, ".csv"}:
-        raise SysidError(f"Cannot write {path}: end the name in .nc for netCDF, or in .csv.")
-
 
 def write(data: xr.Dataset, path: PathLike) -> None:
     """Store a dataset, or a result such as that of `predict`, atomically: as CSV if `path` ends in .csv, else netCDF."""
-    check_suffix(path)
+    if Path(path).suffix.lower() in (".html", ".xlsx", ".xls", ".mat", ".txt", ".tsv", ".json", ".toml"):
+        raise SysidError(f"Cannot write {path} in the format that its name suggests. End it in .nc or .csv.")
     is_record = not isinstance(data, xr.Dataset) or "y" in data
     if is_record:
         data = conform(data)
@@ -31,28 +25,27 @@ def write(data: xr.Dataset, path: PathLike) -> None:
     if Path(path).suffix.lower() != ".csv":
         write_groups({"/": data}, path, "dataset" if is_record else "result")
         return
-    frame = _frame(data, is_record)
+    text = as_csv(data)
     with replacing(path) as temporary:
         # The byte-order mark is what makes Excel read UTF-8.
-        plain = all(label.isascii() for label in frame.columns)
-        frame.to_csv(temporary, index=False, na_rep="NaN", encoding="utf-8" if plain else "utf-8-sig")
+        temporary.write_text(text, encoding="utf-8" if text.isascii() else "utf-8-sig")
 
 
-def _frame(data: xr.Dataset, is_record: bool) -> pd.DataFrame:
+def as_csv(data: xr.Dataset) -> str:
     time = data["time"] if "time" in data.coords else xr.DataArray(np.arange(data.sizes.get("time", 0)) * data.attrs.get("dt", 1))
     columns = [(_label("time", time.attrs.get("units", "")), time.values)]
     if "experiment" in data.coords:
-        columns.append(("experiment", pd.factorize(data["experiment"].values.ravel().repeat(1 if data["experiment"].ndim else len(time)))[0]))
+        columns.append(("experiment", np.searchsorted(experiment_bounds(data)[1:], np.arange(len(time)), side="right")))
     for key, variable in data.data_vars.items():
         role = next((role for role in CHANNELS.values() if variable.dims == ("time", role)), None)
         if role is None or variable.dtype.kind not in "fiub":
             raise SysidError(f"CSV cannot hold the variable {key!r}, with dimensions {variable.dims}. Write to .nc instead.")
         units = data[f"{role}_unit"].values if f"{role}_unit" in data.coords else [""] * data.sizes[role]
         for name, unit, values in zip(data[role].values, units, variable.values.T, strict=True):
-            suffix = "" if is_record and key in CHANNELS else f" {str(key).removeprefix('y_')}"
+            suffix = "" if key in CHANNELS else f" {str(key).removeprefix('y_')}"
             columns.append((_label(f"{name}{suffix}", str(unit)), values))
     frame = pd.DataFrame(dict(enumerate(values for _, values in columns)))
-    return frame.set_axis([label for label, _ in columns], axis="columns")
+    return frame.to_csv(index=False, header=[label for label, _ in columns], na_rep="NaN", lineterminator="\n")
 
 
 def _label(name: str, unit: str) -> str:

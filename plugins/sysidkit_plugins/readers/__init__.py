@@ -1,0 +1,13 @@
+"""The built-in file formats."""
+
+import sysidkit as sk
+from sysidkit_plugins.readers.excel import Excel
+from sysidkit_plugins.readers.labview import LabView
+from sysidkit_plugins.readers.matlab import Matlab
+from sysidkit_plugins.readers.netcdf import NetCDF
+from sysidkit_plugins.readers.text import DelimitedText
+
+
+@sk.hookimpl
+def sysidkit_readers() -> dict[str, type[sk.Reader]]:
+    return {"text": DelimitedText, "lvm": LabView, "excel": Excel, "matlab": Matlab, "netcdf": NetCDF}

@@ -1,0 +1,108 @@
+"""What a cell of text holds, and a column of cells as numbers."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+MISSING = frozenset(
+    ["", "-", "--", "---", ".", "?", "\u2013", "\u2014", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "null", "none", "nil"]
+    + ["missing", "<na>", "\\n", "#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#null!", "#ref!", "-1.#ind", "1.#qnan"]
+)  # fmt: skip
+_FLAGS = {"true": "1", "false": "0"}
+_NUMBER = re.compile(r"[-+]?(?:(?:\d[\d.,]*\d|\d|\d[.,]|[.,]\d+)(?:[ed][-+]?\d+)?|inf(?:inity)?)")
+_SPACED = re.compile(r"[-+]?\d{1,3}(?:[ '\u2019\xa0\u202f\u2009]\d{3})+(?:[.,]\d+)?")
+_STAMP = re.compile(r"\d{1,4}[./-](?:\d\d?|[a-z]{3,9})[./-]\d{1,4}(?:[ t_,]+[\d:.,]+.{0,7})?|\d+:\d\d(?::[\d.,]+)?(?: ?[ap]m)?|.*\d{4}.* \d\d?:\d\d[\d:.]*(?: ?[ap]m)?")
+# With this decimal mark: plain numbers, and numbers grouped in thousands by the other mark.
+_VALID = {
+    mark: re.compile(rf"[-+]?(?:\d*|[1-9]\d{{0,2}}(?:[{other}]\d{{3}})+)(?:[{mark}]\d*)?(?:e[-+]?\d+)?|[-+]?inf(?:inity)?|nan")
+    for mark, other in (".,", ",.")
+}
+
+
+def _tidy(cell: str) -> str:
+    cell = cell.strip().lower().replace("\u2212", "-")
+    if _SPACED.fullmatch(cell):
+        return re.sub(r"[^-+\d.,]", "", cell)
+    return cell.replace("d", "e") if _NUMBER.fullmatch(cell) else _FLAGS.get(cell, cell)
+
+
+def is_missing(cell: str) -> bool:
+    return cell.strip().lower() in MISSING
+
+
+def is_value(cell: str) -> bool:
+    """Whether the cell is a number, a date or a clock time."""
+    cell = _tidy(cell)
+    return any(pattern.fullmatch(cell) for pattern in _VALID.values()) and bool(_NUMBER.fullmatch(cell)) or bool(_STAMP.fullmatch(cell))  # noqa: RUF021
+
+
+class Evidence(NamedTuple):
+    """What a column's cells say about the decimal mark."""
+
+    cells: Any
+    """The cells, with "nan" for the missing ones."""
+    marks: str
+    """The marks under which every number in it is valid."""
+    example: int | None
+    """The row of a number that the two marks read differently."""
+    bad: int | None
+    """The row of the first cell that is no number."""
+    numbers: Any = None
+    """The values under a decimal point, if the fast path found them."""
+
+
+def examine(column: Any, missing: Sequence[str]) -> Evidence | None:
+    """None for a column of text or dates."""
+    cells = np.strings.strip(column)
+    cells[cells == ""] = "nan"
+    for token in missing:
+        cells[cells == token] = "nan"
+    try:
+        numbers = cells.astype(float)
+        if not (np.strings.find(cells, "_") >= 0).any():  # Python would read 1_2 as 12.
+            dotted = np.flatnonzero(np.strings.find(cells, ".") >= 0)
+            either = all(_VALID[","].fullmatch(cells[row]) for row in dotted)
+            return Evidence(cells, ".," if either else ".", int(dotted[0]) if len(dotted) else None, None, numbers)
+    except ValueError:
+        pass
+    present = [cell for cell in map(_tidy, cells[:: max(1, len(cells) // 200)].tolist()) if cell not in MISSING]
+    if present and sum(any(p.fullmatch(cell) for p in _VALID.values()) and bool(_NUMBER.fullmatch(cell)) for cell in present) < len(present) / 2:
+        return None
+    tidied = ["nan" if cell in MISSING else cell for cell in map(_tidy, cells.tolist())]
+    marks, example = ".,", None
+    for row, cell in enumerate(tidied):
+        valid = "".join(mark for mark in marks if _VALID[mark].fullmatch(cell))
+        if not valid or not (cell == "nan" or _NUMBER.fullmatch(cell)):
+            return Evidence(cells, marks, example, row)
+        marks, example = valid, row if example is None and ("." in cell or "," in cell) else example
+    return Evidence(np.array(tidied, dtype=cells.dtype), marks, example, None)
+
+
+def decimal_mark(own: Evidence, everywhere: Sequence[Evidence], commas_likely: bool) -> str | None:
+    """The mark for a column, or None if it holds only numbers like 1,234 and the rest of the file does not settle it."""
+    if len(own.marks) == 1 or own.example is None:
+        return own.marks[0]
+    shown = {item.marks for item in everywhere if len(item.marks) == 1}
+    written = "." if "." in own.cells[own.example] else ","
+    if shown == {written}:
+        return written
+    if shown and written not in shown:
+        # The file has the other decimal mark. Only an example of grouping makes thousands the safe reading.
+        grouped = any(((np.strings.find(item.cells, ".") >= 0) & (np.strings.find(item.cells, ",") >= 0)).any() for item in everywhere)
+        return shown.pop() if grouped else None
+    if written == ".":
+        whole = (np.strings.find(own.cells, ".") < 0) & (own.cells != "nan") & (own.cells != "0")
+        return None if commas_likely and not shown and whole.any() else "."
+    return None
+
+
+def to_numbers(evidence: Evidence, mark: str) -> Any:
+    if mark == "." and evidence.numbers is not None:
+        return evidence.numbers
+    return np.strings.replace(np.strings.replace(evidence.cells, ".,".replace(mark, ""), ""), mark, ".").astype(float)
+
+
+def first_invalid(evidence: Evidence, mark: str) -> int:
+    return next(row for row, cell in enumerate(evidence.cells.tolist()) if not _VALID[mark].fullmatch(cell.lower()))

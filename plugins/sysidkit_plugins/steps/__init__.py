@@ -1,0 +1,30 @@
+"""The built-in pipeline steps."""
+
+import sysidkit as sk
+from sysidkit_plugins.steps.files import Load, Report, Save
+from sysidkit_plugins.steps.fitting import Identify, Predict, Select, Validate
+from sysidkit_plugins.steps.preparing import Cut, Fill, Resample, Split
+from sysidkit_plugins.steps.reading import Join, Read
+from sysidkit_plugins.steps.simulating import Simulate
+from sysidkit_plugins.steps.study import Study
+
+
+@sk.hookimpl
+def sysidkit_steps() -> dict[str, type[sk.Step]]:
+    return {
+        "read": Read,
+        "join": Join,
+        "simulate": Simulate,
+        "resample": Resample,
+        "fill": Fill,
+        "cut": Cut,
+        "split": Split,
+        "identify": Identify,
+        "select": Select,
+        "validate": Validate,
+        "predict": Predict,
+        "load": Load,
+        "save": Save,
+        "report": Report,
+        "study": Study,
+    }

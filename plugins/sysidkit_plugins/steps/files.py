@@ -1,0 +1,67 @@
+"""Steps that store results, or bring a stored fit back."""
+
+from pathlib import Path
+from typing import ClassVar
+
+import attrs
+
+import sysidkit as sk
+
+
+@attrs.frozen
+class Save(sk.Step):
+    """Store `what`: "fit", "data", "test" or another step's result. By default the fit, or the data if there is none."""
+
+    runs_after_interrupt: ClassVar[bool] = True
+
+    path: Path
+    what: str | None = None
+
+    def check(self, plan: sk.Plan) -> None:
+        what = self.what or ("fit" if plan.has("fit") else "data")
+        plan.needs(what)
+        plan.writes(self.path)
+        if what == "fit" and self.path.suffix.lower() in (".csv", ".html", ".json", ".mat", ".xlsx"):
+            raise sk.SysidError(f"A fit is stored as netCDF, which the name {self.path.name} would hide. End it in .nc.")
+
+    def run(self, context: sk.Context) -> None:
+        made = context.results | {"fit": context.fit, "data": context.data, "test": context.test}
+        value = made.get(self.what or ("data" if context.fit is None else "fit"))
+        if isinstance(value, sk.Fit):
+            value.save(self.path)
+        elif value is not None or not context.interrupted:
+            sk.write(value, self.path)  # type: ignore[arg-type]
+
+
+@attrs.frozen
+class Load(sk.Step):
+    """Load a stored fit."""
+
+    path: Path
+
+    def check(self, plan: sk.Plan) -> None:
+        plan.reads(self.path)
+        plan.makes("fit")
+
+    def run(self, context: sk.Context) -> None:
+        context.fit = sk.load(self.path)
+
+
+@attrs.frozen
+class Report(sk.Step):
+    """Write a self-contained HTML report of the fit."""
+
+    path: Path
+    title: str | None = None
+    operating_point: float | list[float] | dict[str, float] | None = None
+
+    def check(self, plan: sk.Plan) -> None:
+        plan.needs("fit", "data")
+        plan.writes(self.path)
+        for module in ("jinja2", "matplotlib"):
+            sk.import_extra(module, "report", "A report")
+
+    def run(self, context: sk.Context) -> None:
+        assert context.fit is not None
+        assert context.data is not None
+        sk.report(context.fit, context.data, self.path, context.test, title=self.title, operating_point=self.operating_point)

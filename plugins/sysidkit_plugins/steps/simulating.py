@@ -1,0 +1,86 @@
+"""Simulated records: test inputs, noise at a given signal-to-noise ratio, and the `simulate` step."""
+
+from typing import Any, Literal
+
+import attrs
+import numpy as np
+import scipy.linalg
+
+import sysidkit as sk
+
+
+@attrs.frozen
+class Excitation:
+    """An input signal. `sines` holds [amplitude, frequency] pairs, in cycles for each unit of time."""
+
+    kind: Literal["binary", "gaussian", "sines"] = "binary"
+    amplitude: float = 1.0
+    sines: tuple[tuple[float, float], ...] = ()
+
+    @classmethod
+    def of(cls, spec: "InputSpec", amplitude: float) -> "Excitation":
+        return cls(spec, amplitude) if isinstance(spec, str) else cls("sines", amplitude, tuple(spec))
+
+    def draw(self, model: sk.Model, samples: int, rng: np.random.Generator) -> sk.Array:
+        shape = samples, model.sizes["input"]
+        if self.kind == "binary":
+            return self.amplitude * rng.choice([-1.0, 1.0], shape)
+        if self.kind == "gaussian":
+            return self.amplitude * rng.standard_normal(shape)
+        if shape[1] != 1:
+            raise sk.SysidError(f"A sum of sines is one input, and the model has {shape[1]}.")
+        time = np.arange(samples)[:, None] * (model.dt or 1.0)
+        return self.amplitude * sum((size * np.sin(2 * np.pi * rate * time) for size, rate in self.sines), np.zeros(shape))
+
+
+InputSpec = Literal["binary", "gaussian"] | list[tuple[float, float]]
+
+
+def at_snr(model: sk.Model, excitation: Excitation, snr_db: float) -> sk.Model:
+    """The model with its noise rescaled so that each source gives half of the output noise.
+
+    The ratio is the noise-free output's variance over the output noise's, summed over outputs, in steady state.
+    `initial_cov` scales with `process_cov`.
+    """
+    form = model.state_space()
+    if form is None or not {"process_cov", "measurement_cov", "initial_cov"} <= model.parameters.keys():
+        raise sk.SysidError("snr_db needs a model with the parameters process_cov, measurement_cov and initial_cov.")
+    if np.abs(np.linalg.eigvals(form.A)).max() >= 1:
+        raise sk.SysidError("snr_db needs a stable model, or the output has no variance to compare with.")
+    u = excitation.draw(model, 200_000, np.random.default_rng(0))
+    half = model.simulate(u, None)[10_000:].var(axis=0).sum() / 10 ** (snr_db / 10) / 2
+    features, spread = model.features(u), scipy.linalg.solve_discrete_lyapunov(form.A, form.process_cov)
+    through_state = np.einsum("kl,kia,ab,lib->", features.T @ features / len(u), form.C, spread, form.C)
+    if not (half > 0 and through_state > 0 and form.measurement_cov.any()):
+        raise sk.SysidError("snr_db needs a response to the input, and both noise covariances non-zero to scale them.")
+    return model.replace(
+        initial_cov=form.initial_cov * half / through_state,
+        process_cov=form.process_cov * half / through_state,
+        measurement_cov=form.measurement_cov * half / np.trace(form.measurement_cov),
+    )
+
+
+@attrs.frozen(kw_only=True)
+class Simulate(sk.Step):
+    """Make a simulated record. `input` is "binary", "gaussian", or a list of [amplitude, frequency] sines."""
+
+    model: Any
+    samples: int = attrs.field(validator=[attrs.validators.ge(1), attrs.validators.le(sk.LIMITS.values // 10)])
+    input: InputSpec = "binary"
+    amplitude: float = 1.0
+    noise: bool = True
+    snr_db: float | None = None
+    seed: int = attrs.field(default=0, validator=attrs.validators.ge(0))
+    into: Literal["data", "test"] = "data"
+
+    def check(self, plan: sk.Plan) -> None:
+        sk.create("model", self.model).state_space()
+        if self.snr_db is not None and not self.noise:
+            raise sk.SysidError("snr_db sets the noise, but noise is false.")
+        plan.makes(self.into)
+
+    def run(self, context: sk.Context) -> None:
+        model, excitation = sk.create("model", self.model), Excitation.of(self.input, self.amplitude)
+        model = model if self.snr_db is None else at_snr(model, excitation, self.snr_db)
+        u = excitation.draw(model, self.samples, np.random.default_rng([self.seed, 1]))
+        setattr(context, self.into, sk.simulate(model, u, self.noise, self.seed))

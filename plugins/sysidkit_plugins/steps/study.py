@@ -1,0 +1,144 @@
+"""The `study` step: a Monte Carlo cube over record length, SNR, identifier and seed."""
+
+import functools
+import json
+import math
+import time
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+import xarray as xr
+
+import sysidkit as sk
+from sysidkit_plugins.steps.fitting import FitOptions
+from sysidkit_plugins.steps.simulating import Excitation, InputSpec, at_snr
+
+DIMS = ("samples", "snr_db", "identifier", "seed")
+METRICS = ("relative_error", "per_sample_error", "M_error", "C_error", "log_likelihood", "iterations", "seconds")
+_SAVE_EVERY = 5.0  # Seconds of work that a killed study can lose.
+Cell = tuple[int, ...]
+
+
+@attrs.frozen(kw_only=True)
+class Study(FitOptions):
+    """Simulate `truth`, fit it and score the fit, for every combination. A rerun resumes the cube at `path`."""
+
+    truth: Any
+    path: Path
+    samples: list[int] = attrs.field(validator=attrs.validators.min_len(1))
+    snr_db: list[float] | None = None
+    identifiers: list[Any] | dict[str, Any] = attrs.Factory(lambda: ["auto"])
+    runs: int = attrs.field(default=100, validator=[attrs.validators.ge(1), attrs.validators.le(1_000_000)])
+    input: InputSpec = "binary"
+    test_input: InputSpec | None = None
+    test_samples: int = attrs.field(default=100, validator=attrs.validators.ge(1))
+    transient: int = attrs.field(default=50, validator=attrs.validators.ge(0))
+    model: Any = None
+    order: int | None = None
+    initial: Any = None
+    """None for no initial guess, a model, or a number by which to multiply the true parameters."""
+
+    @property
+    def _methods(self) -> dict[str, Any]:
+        if isinstance(self.identifiers, dict):
+            return self.identifiers
+        return {spec if isinstance(spec, str) else json.dumps(spec, default=repr): spec for spec in self.identifiers}
+
+    def _arguments(self, truth: sk.Model, identifier: Any) -> dict[str, Any]:
+        initial = self.initial
+        if isinstance(initial, int | float):
+            initial = truth.replace(**{name: initial * value for name, value in truth.parameters.items()})
+        family = self.model or (type(truth) if initial is None else None)
+        order = self.order or (truth.sizes["state"] if initial is None else None)
+        return self.arguments(FitOptions) | {"order": order, "model": family, "initial": initial, "identifier": identifier}
+
+    def check(self, plan: sk.Plan) -> None:
+        for name, values in (("samples", self.samples), ("snr_db", self.snr_db or [0]), ("identifiers", self.identifiers)):
+            if not values or len(set(map(repr, values))) < len(values):
+                raise sk.SysidError(f"{name!r} must list at least one value, and none twice.")
+        if not 1 < min(self.samples) <= max(self.samples) <= sk.LIMITS.values // 10:
+            raise sk.SysidError(f"'samples' must lie between 2 and {sk.LIMITS.values // 10:,}.")
+        for identifier in self._methods.values():
+            sk.check_options(**self._arguments(sk.create("model", self.truth), identifier))
+        plan.writes(self.path)
+        self._stored()
+        plan.makes("study")
+
+    def _settings(self) -> str:
+        """All that decides a cell's result. `runs` is left out, so that a study can be extended."""
+        fields = {key: value for key, value in self.arguments(Study).items() if key not in ("path", "runs")}
+        return json.dumps(fields, default=lambda value: np.asarray(value).tolist() if np.ndim(value) else repr(value))
+
+    def _stored(self) -> xr.Dataset | None:
+        if not self.path.exists():
+            return None
+        try:
+            with xr.open_dataset(self.path.resolve(), engine="netcdf4", decode_timedelta=False) as cube:
+                if cube.attrs.get("settings") == self._settings() and cube.sizes["seed"] <= self.runs:
+                    return cube.load()
+        except (OSError, ValueError):
+            pass
+        raise sk.SysidError(f"{self.path} is not this study, or holds more runs. Delete it or choose another path.")
+
+    def _cube(self) -> xr.Dataset:
+        labels = self.samples, self.snr_db or [math.nan], list(self._methods), self.seed + np.arange(self.runs)
+        shape = tuple(map(len, labels))
+        variables = {name: (DIMS, np.full(shape, np.nan)) for name in METRICS} | {"status": (DIMS, np.full(shape, "", object))}
+        cube = xr.Dataset(variables, dict(zip(DIMS, labels, strict=True)), {"settings": self._settings(), "source": "simulated"})
+        if (stored := self._stored()) is not None:
+            for name in variables:
+                cube[name].values[..., : stored.sizes["seed"]] = stored[name].values
+        return cube
+
+    def run(self, context: sk.Context) -> None:
+        cube, truth = self._cube(), sk.create("model", self.truth)
+        excitation = Excitation.of(self.input, 1.0)
+        truths = [at_snr(truth, excitation, snr) for snr in self.snr_db] if self.snr_db else [truth]
+        methods = [sk.create("identifier", spec) if not isinstance(spec, list) else spec for spec in self._methods.values()]
+        cells = [tuple(cell) for cell in np.argwhere(cube["status"].values == "").tolist()]
+        saved = time.monotonic()
+        try:
+            for index, result in sk.map_tasks(functools.partial(_run_cell, self, truths, methods), cells, context.executor, "Study"):
+                for name, value in result.items():
+                    cube[name].values[cells[index]] = value
+                if time.monotonic() - saved > _SAVE_EVERY:
+                    sk.write(cube, self.path)
+                    saved = time.monotonic()
+        finally:
+            sk.write(cube, self.path)
+        context.results["study"] = cube
+
+
+def _run_cell(study: Study, truths: list[sk.Model], methods: list[Any], cell: Cell) -> dict[str, Any]:
+    """A seed fixes the input and the noise, so identifiers and noise levels are compared on like records."""
+    samples, truth, seed = study.samples[cell[0]], truths[cell[1]], study.seed + cell[3]
+    rng = np.random.default_rng([seed, 1])
+    fresh = Excitation.of(study.test_input or study.input, 1.0).draw(truth, study.transient + study.test_samples, rng)
+    try:
+        data = sk.simulate(truth, Excitation.of(study.input, 1.0).draw(truth, samples, rng), noise=True, seed=seed)
+        began = time.perf_counter()
+        (fit,) = sk.identify_batch([data], **study._arguments(truth, methods[cell[2]]) | {"seed": seed})
+        seconds = time.perf_counter() - began
+    except sk.SysidError as error:
+        return {"status": str(error)}
+    if not isinstance(fit, sk.Fit):
+        return {"status": str(fit)}
+    if fit.stop_reason == "interrupted":
+        return {}
+    with np.errstate(all="ignore"):
+        y, estimate = (model.simulate(fresh, None)[study.transient :] for model in (truth, fit.model))
+        size, error = np.linalg.norm(y, axis=1), np.linalg.norm(y - estimate, axis=1)
+        counts = size > 1e-9 * size.max()  # The paper's error divides by y[t], which can be zero.
+        result = {"relative_error": np.linalg.norm(error) / np.linalg.norm(size), "per_sample_error": np.mean(error[counts] / size[counts])}
+    forms = truth.state_space(), fit.model.state_space()
+    if forms[0] is not None and forms[1] is not None and forms[0].C.shape == forms[1].C.shape:
+        distance = sk.compare(fit, truth)
+        result |= {name: float(distance[name]) for name in ("M_error", "C_error")}
+    return result | {
+        "log_likelihood": fit.log_likelihood,
+        "iterations": fit.history.sizes["iteration"] - 1,
+        "seconds": seconds,
+        "status": fit.stop_reason,
+    }

@@ -1,0 +1,7 @@
+"""`python -m sysidkit`."""
+
+import sys
+
+from sysidkit.cli import main
+
+sys.exit(main())

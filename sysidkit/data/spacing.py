@@ -1,0 +1,55 @@
+"""Judges whether time stamps are evenly spaced, allowing for jitter and rounding."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sysidkit.arrays import Array
+
+_JITTER = 0.25  # Of a step. Up to `_ROUNDING` is allowed while no stamp strays from the grid.
+_ROUNDING = 0.45
+_RATE_CHANGE = 0.05
+
+
+class Spacing(NamedTuple):
+    dt: float
+    """The step; for uneven stamps, the typical one."""
+    faults: list[str]
+    """What is uneven, in words. Empty if nothing is."""
+
+
+def spacing(experiments: list[Array]) -> Spacing:
+    """Judge the stamps of one or more experiments, which must share a step. Each has at least one stamp."""
+    stamps = np.concatenate(experiments)
+    rows = np.delete(np.arange(len(stamps)), np.cumsum([len(part) for part in experiments]) - 1)
+    steps = stamps[rows + 1] - stamps[rows]
+    if not (steps > 0).any():
+        return Spacing(1.0, ["time does not advance"])
+    mean, typical = float(steps.mean()), float(np.median(steps[steps > 0]))
+    stray = max(np.ptp(part - part[0] - mean * np.arange(len(part))) / 2 for part in experiments)
+    worst, on_grid = np.abs(steps - mean).max(), stray <= 0.35 * mean
+    window = max(1, min(20, len(steps) // 2))
+    rates = np.convolve(steps, np.ones(window) / window, "valid")
+    if (on_grid and worst <= _ROUNDING * mean) or (worst <= _JITTER * mean and np.abs(rates / mean - 1).max() <= _RATE_CHANGE):
+        # A coarsely rounded step of 0.1 should come back as 0.1: keep only the digits that the stamps support.
+        doubt = (2 * stray + 4 * np.spacing(np.abs(stamps).max())) * len(experiments) / len(steps)
+        return Spacing(_shortest(mean, doubt), [])
+    faults = []
+    for mask, what in (
+        (steps < 0, "backward step"),
+        (steps == 0, "repeated stamp"),
+        (steps > 1.5 * typical, "gap"),
+        ((steps > 0) & (steps <= 1.5 * typical) & (np.abs(steps / typical - 1) > _JITTER), "uneven step"),
+    ):
+        if count := int(mask.sum()):
+            row = rows[mask.argmax()]
+            faults.append(
+                f"{count:,} {what}{'s' * (count > 1)} (the first after data row {row + 1}, "
+                f"from {stamps[row]:.12g} to {stamps[row + 1]:.12g})"
+            )
+    return Spacing(_shortest(typical, 0.02 * typical), faults or [f"uneven steps, from {steps.min():.6g} to {steps.max():.6g}"])
+
+
+def _shortest(value: float, doubt: float) -> float:
+    rounded = (float(f"{value:.{digits}g}") for digits in range(1, 18))
+    return next(candidate for candidate in rounded if abs(candidate - value) <= doubt)

@@ -1,0 +1,86 @@
+"""`run`: checks a pipeline whole, and then runs its steps in turn."""
+
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from sysidkit.errors import SysidError
+from sysidkit.interfaces.step import Context, Plan, Step
+from sysidkit.parallel import check_executor, dask_executor
+from sysidkit.pipeline.document import load_document, override
+from sysidkit.plugin_system import options
+from sysidkit.plugin_system.components import describe, resolve
+
+
+def run(
+    pipeline: Any, *, overrides: Mapping[str, Any] | None = None, check: bool = False, executor: Executor | None = None
+) -> Context:
+    """Run a pipeline, and return what its steps made.
+
+    Parameters
+    ----------
+    pipeline
+        A TOML file, a fit that a pipeline saved, or a mapping such as `{"step": [{"use": "read", ...}, ...]}`.
+    overrides
+        Values to set first, such as `{"identify.order": 3}`.
+    check
+        Only check the steps, their options and their files.
+    executor
+        Where parallel work runs. It takes the place of the pipeline's `scheduler`.
+    """
+    document, source = load_document(pipeline)
+    for target, value in (overrides or {}).items():
+        override(document, target, value)
+    scheduler = options.checked("scheduler", document.get("scheduler"), str | None)
+    check_executor(executor)
+    steps = _checked_steps(document["step"], source)
+    described = [describe(step) for step in steps]
+    context = Context(pipeline={"step": [{"use": item.pop("name"), **item} for item in described]})
+    if not check:
+        with dask_executor(None if executor else scheduler) as cluster:
+            context.executor = executor or cluster
+            _run_steps(steps, context)
+    return context
+
+
+@contextmanager
+def _in_step(number: int, use: Any) -> Iterator[None]:
+    try:
+        yield
+    except SysidError as error:
+        raise SysidError(f"Step {number}{f' ({use})' if use else ''}: {error}") from error
+
+
+def _checked_steps(tables: list[dict[str, Any]], source: Path | None) -> list[Step]:
+    plan, steps = Plan(), []
+    if source:
+        plan.reads(source)
+    for number, table in enumerate(tables, 1):
+        use = table.pop("use", None)
+        with _in_step(number, use):
+            if not isinstance(use, str):
+                raise SysidError(f"It needs the key 'use', with a step's name. It has: {', '.join(table) or 'no keys'}.")
+            component, _, label = resolve("step", use)
+            steps.append(options.build(component, table, label, source.absolute().parent if source else Path.cwd()))
+            steps[-1].check(plan)
+    return steps
+
+
+def _run_steps(steps: list[Step], context: Context) -> None:
+    pending: KeyboardInterrupt | None = None
+    for number, (step, table) in enumerate(zip(steps, context.pipeline["step"], strict=True), 1):
+        if context.interrupted and not (step.runs_after_interrupt and context.fit is not None):
+            continue
+        try:
+            with _in_step(number, table["use"]):
+                step.run(context)
+        except KeyboardInterrupt as interrupt:
+            context.interrupted, pending = True, interrupt
+        if context.fit is not None and "pipeline" not in context.fit.provenance:
+            context.fit = attrs.evolve(context.fit, provenance={**context.fit.provenance, "pipeline": context.pipeline})
+    if pending:
+        raise pending

@@ -1,0 +1,116 @@
+"""A fit in words and small tables, for a terminal, a notebook, JSON and the report."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from sysidkit.forms.matrix_model import is_plain
+from sysidkit.interfaces.parameter import declarations
+from sysidkit.plugin_system.components import plain
+from sysidkit.storage.fits import family_of
+
+if TYPE_CHECKING:
+    from sysidkit.fitting.fit import Fit
+
+_STOPS = {
+    "tolerance": "converged",
+    "max_iterations": "stopped at the iteration limit",
+    "numerical_failure": "stopped by a numerical failure",
+    "interrupted": "interrupted",
+    "not_iterative": "a direct estimate, not optimised",
+}
+
+
+def labels(channels: Any) -> list[str]:
+    return [f"{name} [{unit}]" if unit else name for name, unit in channels.items()]
+
+
+def _poles(fit: Fit) -> Any:
+    form = fit.model.state_space()
+    poles = np.linalg.eigvals(form.A).astype(complex) if form is not None else np.empty(0, complex)
+    return poles[np.argsort(-np.abs(poles), kind="stable")]
+
+
+def facts(fit: Fit) -> list[tuple[str, str]]:
+    model, stages = fit.model, " + ".join(item["name"] for item in fit.provenance.get("identifier", ()))
+    focus = ", simulation focus" if fit.provenance.get("focus") == "simulation" else ""
+    iterations = fit.history.sizes["iteration"] - 1
+    rows = [
+        ("Model", f"{family_of(model)}, order {model.sizes['state']}{focus}"),
+        ("Inputs", ", ".join(labels(fit.inputs)) or "none"),
+        ("Outputs", ", ".join(labels(fit.outputs))),
+        ("Data", f"{fit.provenance['samples']:,} samples, dt {model.dt:g}" if "samples" in fit.provenance and model.dt else ""),
+        ("Search", f"{stages + ': ' if stages else ''}{_STOPS[fit.stop_reason]}" + f" after {iterations} iterations" * bool(iterations)),
+        ("Starts", f"{fit.starts_agreed} of {fit.starts.sizes['start']} agreed" if fit.starts is not None else ""),
+        ("Selection", f"chosen from {fit.candidates.sizes['candidate']} candidates" if fit.candidates is not None else ""),
+        ("Log-likelihood", f"{fit.log_likelihood:.2f}"),
+        ("Poles", ", ".join(f"{p.real:.4g}" + f" +/- {p.imag:.4g}j" * bool(p.imag) for p in _poles(fit) if p.imag >= 0)),
+    ]
+    for name, item in {} if is_plain(model) else declarations(type(model)).items():
+        if not item.dims:
+            rows.append((name, f"{getattr(model, name):.5g} {item.unit}".strip() + " (held)" * (name in fit.fixed)))
+    if (scores := fit.validation) is not None:
+        where = "training data" if scores.attrs["on_training_data"] else "validation data"
+        for name, title in (("simulation_fit", "Simulation fit"), ("prediction_fit", f"{scores.attrs['horizon']}-step fit")):
+            if name in scores:
+                rows.append((title, ", ".join(f"{value:.1f}%" for value in scores[name].values) + f" on {where}"))
+    return [(key, value) for key, value in rows if value]
+
+
+def candidate_rows(table: xr.Dataset) -> list[list[str]]:
+    """The header, and a row for each candidate."""
+    rows = [["Order", "Model", "Focus", "Held-out fit", "Log-likelihood", "Parameters", "AIC", "BIC", "Status"]]
+    for row in table.to_dataframe().itertuples():
+        numbers = [f"{value:.1f}" if np.isfinite(value) else "-" for value in (row.held_out_fit, row.log_likelihood, row.aic, row.bic)]
+        status = "selected" if row.selected else _STOPS.get(row.status, row.status)
+        rows.append([str(row.order), row.model, row.focus, *numbers[:2], str(row.parameters), *numbers[2:], status])
+    return rows
+
+
+def aligned(rows: list[list[str]]) -> str:
+    """Rows as columns of text. Control characters in a file's names must not reach a terminal."""
+    rows = [["".join(c if c.isprintable() else repr(c)[1:-1] for c in cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def as_text(fit: Fit, with_warnings: bool = True) -> str:
+    notes = [textwrap.fill(f"Warning: {note}", 100, subsequent_indent="  ") for note in fit.warnings if with_warnings]
+    return "\n".join([aligned([list(row) for row in facts(fit)]), *notes])
+
+
+def as_html(fit: Fit) -> str:
+    left = ' style="text-align:left"'
+    rows = [*facts(fit), *(("Warning", note) for note in fit.warnings)]
+    cells = (f"<tr><th{left}>{html.escape(key)}</th><td{left}>{html.escape(value)}</td></tr>" for key, value in rows)
+    return f"<table>{''.join(cells)}</table>"
+
+
+def as_data(fit: Fit) -> dict[str, Any]:
+    """Everything but the time series, as data that JSON can hold."""
+    scores = {} if fit.validation is None else fit.validation.data_vars
+    return plain(
+        {
+            "model": family_of(fit.model),
+            "order": fit.model.sizes["state"],
+            "focus": fit.provenance.get("focus"),
+            "dt": fit.model.dt,
+            "inputs": list(fit.inputs),
+            "outputs": list(fit.outputs),
+            "log_likelihood": fit.log_likelihood,
+            "converged": fit.converged,
+            "stop_reason": fit.stop_reason,
+            "iterations": fit.history.sizes["iteration"] - 1,
+            "starts_agreed": fit.starts_agreed,
+            "poles": [[pole.real, pole.imag] for pole in _poles(fit)],
+            "parameters": fit.model.parameters,
+            "validation": {name: item.values for name, item in scores.items() if not {"time", "lag"} & set(item.dims)},
+            "candidates": [] if fit.candidates is None else fit.candidates.to_dataframe().to_dict("records"),
+            "warnings": fit.warnings,
+        }
+    )
