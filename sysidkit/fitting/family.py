@@ -6,6 +6,7 @@ import numpy as np
 
 from sysidkit.data.signals import Signals
 from sysidkit.errors import SysidError
+from sysidkit.forms.state_space import StateSpace
 from sysidkit.forms.stored import StoredModel
 from sysidkit.interfaces.model import Model
 from sysidkit.interfaces.parameter import declarations
@@ -39,7 +40,7 @@ def _given_start(model: Any, initial: Any) -> Model | None:
     declared = declarations(family)
     if all(item.default is not None or name in given for name, item in declared.items()):
         return options.build(family, given, label)
-    for name in sorted(given.keys() & declared.keys()):
+    for name in sorted(given.keys() & declared.keys() & set(StateSpace._fields)):  # A start from data would drop it.
         raise SysidError(f"{label} has a value for {name} but not for all its parameters. To hold one, use fixed.")
     return None
 
@@ -79,6 +80,8 @@ def _placeholder(family: type, given: dict[str, Any], label: str, order: int, si
         sizes["feature"] = np.shape(probe.features(signals.u[:1]))[-1]
     values = {}
     for name, item in declared.items():
+        if name in given:
+            continue
         value = item.default if item.start is None else item.start
         if value is None or not set(item.dims) <= sizes.keys():
             raise SysidError(f"{label} needs a value for {name}, as an order alone does not settle it.")

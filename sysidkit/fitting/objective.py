@@ -12,6 +12,7 @@ from sysidkit.errors import NumericalError
 from sysidkit.fitting import initial_state, penalties
 from sysidkit.fitting.coordinates import Covariance, Entries
 from sysidkit.fitting.problem import Problem
+from sysidkit.forms.matrix_model import MatrixModel
 from sysidkit.interfaces.model import Model, form_of
 from sysidkit.interfaces.parameter import declarations
 from sysidkit.parallel import raise_if_interrupted
@@ -43,14 +44,15 @@ class Objective:
         unit = 1.0 if problem.is_black_box else None
         maps: dict[str, Entries | Covariance] = {}
         values, self._tied = model.parameters, None
-        if guarded and problem.is_unbounded and problem.is_black_box:
+        if guarded and problem.is_unbounded and isinstance(model, MatrixModel):
             self._tied = np.zeros(values["initial_cov"].shape)
             for index in problem.free_blocks("initial_cov") or []:
                 self._tied[np.ix_(index, index)] = 1.0
             values["initial_cov"] = values["initial_cov"] - self._tied * problem.least_initial_cov(model)
             if self._tied.all() and len(problem.signals.bounds) == 2 and "initial_mean" not in problem.fixed:
                 # One experiment and a free mean: the optimum is on the bound, so it needs no coordinates.
-                self._model = model.with_parameters({"initial_cov": 1e-14 * np.eye(len(values.pop("initial_cov")))})
+                self._model = model.with_parameters({"initial_cov": 1e-14 * np.diag(np.diag(values["process_cov"]))})
+                del values["initial_cov"]
         elif guarded and problem.is_unbounded:
             del values["initial_cov"]  # A physical basis cannot be rescaled, so holding it at its start is enough.
         for name, value in values.items():

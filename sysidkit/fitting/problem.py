@@ -120,7 +120,7 @@ class Problem:
         ) and len(self.signals.bounds) - 1 <= len(self.model.parameters["initial_cov"])
 
     def least_initial_cov(self, model: Model) -> Array:
-        """What a black-box fit keeps `initial_cov` above if the problem `is_unbounded`: n steps of process noise."""
+        """What a fit of a `MatrixModel` keeps `initial_cov` above if the problem `is_unbounded`: n steps of process noise."""
         return initial_state.least_initial_cov(model.parameters["A"], model.parameters["process_cov"])
 
 

@@ -42,7 +42,7 @@ class MatrixModel(Model):
                 f"C has shape {self.C.shape}; expected {expected} (feature, output, state) for {inputs} inputs."
             )
 
-    def state_space(self) -> StateSpace:
+    def state_space(self) -> StateSpace | None:
         return StateSpace(
             self.A,
             self.B,

@@ -19,21 +19,23 @@ class Starts:
         self._signals = signals = problem.signals
         self._u, self._phi, self._order = signals.u, signals.features(problem.model), problem.model.sizes["state"]
         self._constant = float(bool(np.nan_to_num(problem.held("output_offset"), nan=1.0).any()))
-        lengths, rows = np.diff(signals.bounds), np.arange(len(signals.y))
-        self._before = rows - np.repeat(signals.bounds[:-1], lengths)
-        self._after = np.repeat(signals.bounds[1:], lengths) - rows - 1
-        self._longest = int(lengths.max())
-        self._y = signals.y.copy()
+        rows, self._y = np.arange(len(signals.y)), signals.y.copy()
         for column in self._y.T:  # Good enough for a start; the likelihood itself never sees these values.
             missing = np.isnan(column)
             column[missing] = np.interp(rows[missing], rows[~missing], column[~missing])
+        # Long gaps are not bridged but left out, and cut the record like the ends of experiments do.
+        usable = _outside_long_gaps(signals.y)
+        bounds = np.union1d(signals.bounds, np.flatnonzero(usable[1:] != usable[:-1]) + 1)
+        self._before = np.where(usable, rows - np.repeat(bounds[:-1], np.diff(bounds)), -1)
+        self._after = np.repeat(bounds[1:], np.diff(bounds)) - rows - 1
+        self._longest, self._count = int(self._before.max()) + 1, int(usable.sum())
 
     def canonical(self, stretch: float = 1.0) -> sk.StateSpace:
         """Canonical variate analysis: the state is what of past inputs and outputs best predicts the future outputs."""
         u, y, n = self._u, self._y, self._order
         (samples, inputs), outputs = u.shape, y.shape[1]
         least = -(-n // outputs)
-        room = min(samples // (4 * (2 * inputs + outputs) + 2), (self._longest - 2) // 3, 300 // (inputs + outputs))
+        room = min(self._count // (4 * (2 * inputs + outputs) + 2), (self._longest - 2) // 3, 300 // (inputs + outputs))
         lags = max(least, min(round(stretch * max(2 * least + 2, 8)), room))
         rows = np.flatnonzero((self._before >= lags) & (self._after >= lags - 1))
         behind, ahead = -np.arange(1, lags + 1), np.arange(lags)
@@ -56,9 +58,9 @@ class Starts:
     def ho_kalman(self, stretch: float = 1.0) -> sk.StateSpace:
         """Ho-Kalman on the impulse responses of all C[k] at once, which puts them in one basis."""
         u, n = self._u, self._order
-        (samples, inputs), features, outputs = u.shape, self._phi.shape[1], self._y.shape[1]
+        inputs, features, outputs = u.shape[1], self._phi.shape[1], self._y.shape[1]
         tall, wide = -(-n // (features * outputs)), -(-n // inputs)
-        room = min(samples // (3 * features * inputs + 1), self._longest // 3, 400 // (features * inputs))
+        room = min(self._count // (3 * features * inputs + 1), self._longest // 3, 400 // (features * inputs))
         lags = max(tall + wide, min(round(stretch * max(4 * n, 16)), room))
         behind = -np.arange(1, lags + 1)
         response, _ = _regress(
@@ -101,7 +103,7 @@ class Starts:
         zero, empty = np.zeros(len(A)), np.empty(0)
         form = sk.StateSpace(A, B, empty, empty, zero, empty, zero, empty, empty, empty)
         x = np.vstack([form.states(self._u[rows]) for rows in self._signals.experiments])
-        return self._complete(A, B, zero, x, np.arange(len(x)), None)
+        return self._complete(A, B, zero, x, np.flatnonzero(self._before >= 0), None)
 
     def _complete(self, A: sk.Array, B: sk.Array, offset: sk.Array, x: sk.Array, rows: Rows, Q: sk.Array | None) -> sk.StateSpace:
         n, features = self._order, self._phi.shape[1]
@@ -126,6 +128,16 @@ class Starts:
             for suffix, stretch in (("", 1.0), ("_short", 0.4), ("_long", 3.0))
             for name, method in methods.items()
         }
+
+
+def _outside_long_gaps(y: sk.Array) -> np.ndarray[tuple[int], np.dtype[np.bool_]]:
+    """The rows in which no output is in a gap of over 10 samples, or all rows if that leaves too few."""
+    usable = np.ones(len(y), dtype=bool)
+    for column in y.T:
+        edges = np.concatenate([[-1], np.flatnonzero(~np.isnan(column)), [len(y)]])
+        for gap in np.flatnonzero(np.diff(edges) > 11):
+            usable[edges[gap] + 1 : edges[gap + 1]] = False
+    return usable | (usable.mean() < 0.25)
 
 
 def _chunks(rows: Rows) -> Iterator[Rows]:
