@@ -21,12 +21,12 @@ from sysidkit.fitting.excitation import count_parameters
 from sysidkit.fitting.family import check_order
 from sysidkit.fitting.fit import Fit
 from sysidkit.fitting.identification import Focus, Job, announce, check_options, prepare
-from sysidkit.interfaces.identifier import Identifier
 from sysidkit.parallel import check_executor, map_tasks
-from sysidkit.plugin_system.components import create, name_of, resolve
+from sysidkit.plugin_system.components import name_of, resolve
 from sysidkit.plugin_system.options import checked
 
 _TIE = (0.01, 0.05)  # A near tie is one standard error, kept between these shares of the best error.
+_SEARCH = {"name": "auto", "starts": 3, "max_starts": 3, "max_iterations": 1000}
 
 
 class _Candidate(NamedTuple):
@@ -64,11 +64,13 @@ def select(
         Score predictions this many steps ahead. By default simulations are scored, or one-step predictions if the
         record has no inputs.
     options
-        The other arguments of `identify`, such as `offsets`, `stable` or `seed`.
+        The other arguments of `identify`, such as `offsets`, `stable` or `seed`. The identifier defaults to `auto`
+        with three starts.
     """
     for key, plural in (("order", "orders"), ("model", "models"), ("focus", "focuses"), ("initial", "models")):
         if key in options:
             raise SysidError(f"select takes {plural}, not {key}.")
+    options["identifier"] = options.get("identifier") or _SEARCH
     check_options(**options)
     check_executor(executor)
     signals = Signals.from_dataset(data)
@@ -79,8 +81,7 @@ def select(
     has_inputs = bool(signals.u.size)
     candidates = _candidates(data, orders, models, focuses, options, has_inputs)
     jobs = {i: item.job for i, item in enumerate(candidates) if isinstance(item.job, Job)}
-    refit = create("identifier", {"name": "ml", "max_iterations": 300, "tolerance": 0.05})
-    assess = functools.partial(_assess, refit, _stretches(signals, folds), horizon or (None if has_inputs else 1))
+    assess = functools.partial(_assess, _stretches(signals, folds), horizon or (None if has_inputs else 1))
     outcomes: dict[int, _Outcome] = {}
     interrupted = False
     try:
@@ -131,7 +132,7 @@ def _stretches(signals: Signals, folds: int) -> list[slice]:
     return [slice(*edge) for edge in itertools.pairwise(edges)]
 
 
-def _assess(refit: Identifier, stretches: list[slice], horizon: int | None, job: Job) -> _Outcome:
+def _assess(stretches: list[slice], horizon: int | None, job: Job) -> _Outcome:
     signals, fit = job.problem.signals, run_job(job)
     squares = np.full((len(stretches), signals.y.shape[1]), np.inf)
     for fold, rows in enumerate(stretches):
@@ -140,8 +141,9 @@ def _assess(refit: Identifier, stretches: list[slice], horizon: int | None, job:
         y = signals.y.copy()
         y[rows] = np.nan
         y[:, np.isnan(y).all(axis=0)] = signals.y[:, np.isnan(y).all(axis=0)]  # An output seen only here cannot be hidden.
-        problem = attrs.evolve(job.problem.starting_from(fit.model), signals=attrs.evolve(signals, y=y))
-        partial = run_job(attrs.evolve(job, problem=problem, chain=(refit,)))
+        # The whole search is repeated. Starting from `fit` would be quicker, but it has seen the hidden rows.
+        problem = attrs.evolve(job.problem, signals=attrs.evolve(signals, y=y))
+        partial = run_job(attrs.evolve(job, problem=problem))
         if not isinstance(partial, Fit) or partial.stop_reason == "interrupted":
             break
         try:

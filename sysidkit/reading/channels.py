@@ -28,6 +28,7 @@ def find(columns: Sequence[Column], name: str) -> Column:
         lambda position, column: name == column.label,
         lambda position, column: name == column.name,
         lambda position, column: folded in (fold(column.label), fold(column.name)),
+        lambda position, column: folded == fold(Column.titled(column.name, ()).name),
         lambda position, column: fold(column.name).endswith(f".{folded}"),
         lambda position, column: folded == f"col{position}",
     ):

@@ -55,14 +55,14 @@ class Select(FitOptions):
     orders: list[int] = attrs.field(factory=lambda: [1, 2, 3, 4, 5, 6], validator=attrs.validators.min_len(1))
     models: list[Any] = attrs.Factory(lambda: ["linear", "bilinear_observation"])
     focuses: list[Focus] = attrs.Factory(lambda: ["prediction", "simulation"])
-    identifier: Any = "auto"
+    identifier: Any = None
     folds: int = attrs.field(default=4, validator=attrs.validators.ge(2))
     horizon: int | None = attrs.field(default=None, validator=attrs.validators.optional(attrs.validators.ge(1)))
 
     def check(self, plan: sk.Plan) -> None:
         plan.needs("data")
         for choice in [{"order": order} for order in self.orders] + [{"model": model} for model in self.models]:
-            sk.check_options(**self.arguments(FitOptions), identifier=self.identifier, **choice)
+            sk.check_options(**self.arguments(FitOptions), identifier=self.identifier or "auto", **choice)
         plan.makes("fit")
 
     def run(self, context: sk.Context) -> None:

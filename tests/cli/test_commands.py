@@ -1,0 +1,106 @@
+import io
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import sysidkit as sk
+
+CHANNELS = ["--inputs", "valve", "--outputs", "level"]
+
+
+@pytest.fixture
+def log(cli, data):
+    sk.write(sk.dataset(data["u"], data["y"], 0.1, "Valve", "Level", output_units="m"), "log.csv")
+    return "log.csv"
+
+
+def test_start_up_loads_nothing_heavy():
+    script = """
+import sys, sysidkit, sysidkit.cli
+sysidkit.cli.main(["--help"])
+assert not {"numba", "matplotlib", "xarray"} & set(sys.modules)
+sysidkit.cli.main(["plugins"])
+assert not {"numba", "matplotlib"} & set(sys.modules)
+"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    assert "Commands:" in result.stdout
+
+
+def test_fit_show_and_predict(cli, log):
+    options = "--identifier", "subspace,ml", "--fixed", "D=0", "--train", "0.8", "-o", "fit.nc", "--json"
+    status, out, err = cli("fit", log, *CHANNELS, "--order", 2, *options)
+    result, fit = json.loads(out), sk.load("fit.nc")
+    assert (status, err, result["converged"], result["dt"]) == (0, "", True, 0.1)
+    assert result["parameters"]["A"] == fit.model.A.tolist()
+    assert result["validation"]["simulation_fit"][0] > 75
+    assert "Level [m]" in cli("show", "fit.nc")[1]
+    status, out, _ = cli("predict", "fit.nc", log, "--horizon", 3)
+    table = pd.read_csv(io.StringIO(out))
+    assert list(table) == ["time", "Level mean [m]", "Level std [m]"]
+    assert_allclose(table["Level mean [m]"], sk.predict(fit, sk.read(log, "valve", "level"), 3)["y_mean"][:, 0])
+    assert cli("predict", "fit.nc", log, "-o", "ahead.nc")[0] == cli("show", "ahead.nc")[0] == 0
+
+
+def test_order_auto(cli, log):
+    status, out, _ = cli("fit", log, *CHANNELS, "--order", "auto", "--identifier", "subspace", "--focus", "prediction")
+    assert status == 0
+    assert out.count("prediction") == 12
+    assert "bilinear_observation, order 2" in out
+
+
+def test_convert_and_show(cli, log):
+    assert cli("convert", log, *CHANNELS, "-o", "log.nc")[0] == 0
+    assert sk.read("log.nc").equals(sk.read(log, "valve", "level"))
+    Path("gappy.csv").write_text("t [s],P [W]\n0,1\n1,\n2,3\n9,4\n")
+    out = cli("show", "gappy.csv")[1]
+    assert all(text in out for text in ("about 1 s", "1 gap", "P        W"))
+    found = json.loads(cli("show", "log.nc", "--json")[1])
+    assert (found["rows"], found["dt"], found["gaps"]) == (500, 0.1, [])
+
+
+def test_a_batch_keeps_the_good_records(cli, log):
+    Path("bad.csv").write_text("valve,level\n" + "1,2\n" * 50)
+    status, out, err = cli("batch", "bad.csv", "none.csv", log, *CHANNELS, "--identifier", "ml", "-o", "fits")
+    assert (status, err.count("Error:")) == (2, 2)
+    assert "log.fit.nc" in out
+    assert sk.load("fits/log.fit.nc").converged
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "none.csv", *CHANNELS], "no such file"),
+        (["fit", "log.csv"], "--outputs and --inputs. log.csv has: time, Valve, Level [m]"),
+        (["fit", "log.csv", "--outputs", "levle"], "Did you mean 'Level [m]'"),
+        (["fit", "log.csv", *CHANNELS, "--order", "0"], "order must be from 1"),
+        (["fit", "log.csv", *CHANNELS, "--model", "linar"], "Did you mean 'linear'"),
+        (["fit", "log.csv", *CHANNELS, "--identifier", "em", "--focus", "simulation"], "cannot move"),
+        (["fit", "log.csv", *CHANNELS, "-o", "log.csv"], "also an input"),
+        (["fit", "log.csv", *CHANNELS, "-o", "a.nc", "--report", "a.nc"], "its own path"),
+        (["fit", "log.csv", *CHANNELS, "-o", "log.csv/a.nc"], "not a folder"),
+        (["convert", "log.csv", "log.csv"], "exists"),
+        (["convert", "log.csv", "-o", "out.xlsx"], "End it in .nc or .csv"),
+        (["predict", "log.csv", "log.csv"], "not a netCDF file"),
+        (["run", "log.csv"], "not valid TOML"),
+        (["show", "."], "folder"),
+    ],
+)
+def test_a_users_error_is_one_line_and_status_2(cli, log, arguments, message):
+    before = Path(log).read_bytes()
+    status, out, err = cli(*arguments)
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert message in err
+    assert Path(log).read_bytes() == before
+
+
+def test_a_warning_is_a_plain_line(cli, truth):
+    sk.write(sk.simulate(truth, np.sin(0.3 * np.arange(300)), noise=True, seed=0), "sine.nc")
+    status, _, err = cli("fit", "sine.nc", "--identifier", "subspace")
+    assert (status, err.startswith("Warning: Weak excitation")) == (0, True)

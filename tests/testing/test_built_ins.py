@@ -1,0 +1,65 @@
+"""Every built-in passes the public suite."""
+
+import numpy as np
+import openpyxl
+import pytest
+import scipy.io
+
+import sysidkit as sk
+from sysidkit.plugin_system import registry
+from sysidkit.testing import checks, suite
+from systems import random_model, record, standard
+
+test_bilinear_observation = suite(random_model(1, 3, 2, 2))
+test_linear = suite(random_model(1, 3, 2, 2, "linear"))
+test_capacitor = suite(sk.create_model("capacitor", dt=1e-9))
+test_kalman = suite(sk.create("estimator", "kalman"))
+test_dense = suite(sk.create("estimator", "dense"))
+test_subspace = suite(sk.create("identifier", "subspace"))
+test_em = suite(sk.create("identifier", {"name": "em", "max_iterations": 10}))
+test_ml = suite(sk.create("identifier", "ml"))
+test_auto = suite(sk.create("identifier", "auto"))
+
+
+def built_in(kind):
+    return [entry.name for entry in registry.current().of_kind(kind) if entry.origin.package == "sysidkit"]
+
+
+@pytest.mark.parametrize("name", built_in("reader"))
+def test_readers(name, tmp_path):
+    path = tmp_path / {"excel": "a.xlsx", "matlab": "a.mat", "netcdf": "a.nc", "text": "a.csv", "lvm": "a.lvm"}[name]
+    if name == "excel":
+        book = openpyxl.Workbook()
+        book.active.append([1.5, 2])
+        book.save(path)
+    elif name == "matlab":
+        scipy.io.savemat(path, {"y": np.arange(5.0)})
+    elif name == "lvm":
+        path.write_text("LabVIEW Measurement\t\nDelta_X\t1\nX_Value\ty\n\t1.5\n\t2.5\n")
+    else:
+        sk.write(record(standard(), 5), path)
+    for check in checks(sk.create("reader", name), path=path):
+        check()
+
+
+@pytest.mark.filterwarnings("ignore::sysidkit.SysidWarning")
+@pytest.mark.parametrize("name", built_in("step"))
+def test_steps(name, fit, data, tmp_path):
+    sk.write(data, tmp_path / "data.nc")
+    fit.save(tmp_path / "fit.nc")
+    model = {"name": "bilinear_observation", **{key: value.tolist() for key, value in standard().parameters.items()}}
+    options = {
+        "read": {"path": tmp_path / "data.nc", "into": "test"},
+        "join": {"paths": [tmp_path / "data.nc"] * 2},
+        "simulate": {"model": model, "samples": 10},
+        "resample": {"dt": 2},
+        "cut": {"rows": [3, 50]},
+        "identify": {"identifier": "ml"},
+        "select": {"orders": [1], "identifier": "subspace"},
+        "load": {"path": tmp_path / "fit.nc"},
+        "save": {"path": tmp_path / "out.nc"},
+        "report": {"path": tmp_path / "out.html"},
+        "study": {"truth": model, "samples": [60], "runs": 1, "identifiers": ["subspace"], "path": tmp_path / "cube.nc"},
+    }
+    for check in checks(sk.create("step", {"name": name, **options.get(name, {})})):
+        check()
