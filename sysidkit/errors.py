@@ -18,15 +18,19 @@ class SysidWarning(UserWarning):
     """The result stands, but there is a reason to doubt it."""
 
 
+def suggestion(name: object, valid: Iterable[str]) -> str:
+    """ " Did you mean ...?" with the nearest valid name, or nothing if none is near."""
+    folded = {choice.casefold(): choice for choice in valid}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
+    return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+
+
 def unknown_name(what: str, name: object, valid: Iterable[str]) -> str:
     """Say that `name` is not a known `what`, with the nearest valid name and the full list."""
     choices = sorted(valid)
     if not choices:
         return f"Unknown {what} {name!r}: there are none."
-    folded = {choice.casefold(): choice for choice in choices}
-    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
-    hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
-    return f"Unknown {what} {name!r}.{hint} Choose from: {', '.join(choices)}."
+    return f"Unknown {what} {name!r}.{suggestion(name, choices)} Choose from: {', '.join(choices)}."
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

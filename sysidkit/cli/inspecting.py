@@ -8,6 +8,7 @@ import click
 
 import sysidkit as sk
 from sysidkit.cli import flags
+from sysidkit.storage.sources import HDF5, file_head
 
 
 def _kind_of(file: Path) -> tuple[str | None, Any]:
@@ -15,9 +16,8 @@ def _kind_of(file: Path) -> tuple[str | None, Any]:
     from sysidkit.storage.netcdf import read_groups
 
     try:
-        with file.open("rb") as raw:
-            root = read_groups(file)["/"] if raw.read(4) == b"\x89HDF" else None
-    except (OSError, sk.SysidError):
+        root = read_groups(file)["/"] if file_head(file).startswith(HDF5) else None
+    except sk.SysidError:
         root = None
     return (None, None) if root is None else (root.attrs.get("sysidkit_kind"), root)
 

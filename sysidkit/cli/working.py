@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -34,7 +35,7 @@ def _source(files: tuple[Path, ...], options: dict[str, Any]) -> dict[str, Any]:
 def _require_outputs(files: tuple[Path, ...], options: dict[str, Any]) -> None:
     """Fitting every column of a log is never what was meant."""
     from sysidkit.reading.opening import open_table
-    from sysidkit.reading.read import blaming
+    from sysidkit.storage.sources import blaming
 
     if options["outputs"] is None:
         keys = ("delimiter", "decimal", "encoding", "header", "names", "missing", "sheet", "group")
@@ -131,8 +132,9 @@ def batch(files: tuple[Path, ...], order: int | None, output: Path, scheduler: s
 
     settings, plan = flags.take_fitting(options) | {"order": order}, sk.Plan()
     targets = [output / f"{file.stem}.fit.nc" for file in files]
-    for file in filter(Path.is_file, files):
-        plan.reads(file)
+    for file in files:
+        with contextlib.suppress(SysidError):  # Reported below, with the other failures.
+            plan.reads(file)
     for target in targets:
         plan.writes(target)
     records, results = {}, {}

@@ -48,7 +48,7 @@ def resample(data: xr.Dataset, dt: float) -> xr.Dataset:
             )
         step = np.median(steps[steps > 0]) if (steps > 0).any() else dt
         # Near the record's own rate, jitter would toss stamps across the edges, so the bins are centred on them.
-        shift = 0.5 * min(step / dt, 1.0) if dt < 1.5 * step else 1e-6
+        shift = 0.5 * min(step / dt, 1.0) if dt < 1.5 * step else 1e-9 + 4 * np.spacing(np.abs(time[rows]).max()) / dt
         bins = np.floor((time[rows] - time[rows.start]) / dt + shift).astype(np.int64)
         part, occupied = _bin_means(values[rows], bins), np.bincount(bins) > 0
         for column in part[:, :inputs].T:

@@ -69,6 +69,7 @@ class Objective:
         edges = itertools.pairwise(itertools.accumulate((len(item.start) for item in maps.values()), initial=0))
         self._maps = [(name, item, slice(*edge)) for (name, item), edge in zip(maps.items(), edges, strict=True)]
         self._lifted = guarded and "measurement_cov" in maps and np.diag(problem.held("measurement_cov")).all()
+        self._capped = guarded and _can_outgrow_initial_cov(problem, model)
         self._exact = problem.estimator.provides("gradient")
 
     def model(self, vector: Array) -> Model:
@@ -126,16 +127,17 @@ class Objective:
         return result
 
     def _penalty(self, model: Model) -> tuple[float, dict[str, Array]]:
-        """The ridge prior and the stability barrier, and their gradient."""
+        """The ridge prior and the barriers on the dynamics, and their gradient."""
         problem = self._problem
-        if not (problem.ridge or problem.stable):
+        if not (problem.ridge or problem.stable or self._capped):
             return 0.0, {}
         form = form_of(model, "stable or ridge")
         terms = [penalties.ridge(form, problem.ridge)] if problem.ridge else []
         terms += [penalties.barrier(form)] if problem.stable else []
+        terms += [penalties.scale_barrier(form)] if self._capped else []
         total = sum(value for value, _ in terms)
         if not math.isfinite(total):
-            raise NumericalError("The model is unstable.")
+            raise NumericalError("The model is past a barrier.")
         slopes = form._make(map(sum, zip(*(slope for _, slope in terms), strict=True)))
         return total, model.pull_back(slopes)
 
@@ -200,3 +202,12 @@ class Objective:
             bends, directions = np.linalg.eigh((prior + prior.T) / 2)
             result += (directions * np.maximum(bends, 0)) @ directions.T
         return result
+
+
+def _can_outgrow_initial_cov(problem: Problem, model: Model) -> bool:
+    """Whether `initial_cov` is held above its bound while nothing else fixes the scale of the states."""
+    if not problem.is_black_box or "initial_cov" not in problem.fixed or np.isnan(problem.fixed["initial_cov"]).any():
+        return False
+    sets_scale = any(np.nan_to_num(problem.held(name)).any() for name in ("B", "C", "process_cov", "state_offset", "initial_mean"))
+    can_spike = np.isnan(problem.held("measurement_cov")).any() and len(problem.signals.bounds) - 1 <= len(problem.held("A"))
+    return bool(can_spike and not sets_scale and math.isfinite(penalties.scale_barrier(form_of(model, "A fit"))[0]))

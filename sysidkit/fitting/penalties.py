@@ -1,10 +1,11 @@
-"""Terms that are taken off the log-likelihood. All ignore the state basis, or a fit would escape them through it."""
+"""Terms that are taken off the log-likelihood. None can be escaped by a change of state basis."""
 
 import math
 
 import numpy as np
 
 from sysidkit.arrays import Array
+from sysidkit.fitting import initial_state
 from sysidkit.forms.state_space import StateSpace
 
 MAX_RADIUS = 1 - 1e-7
@@ -43,6 +44,15 @@ def barrier(form: StateSpace) -> tuple[float, StateSpace]:
     slope = 2 * np.einsum("k,kij->ji", poles, resolvents).real / MAX_RADIUS
     value = -np.log(np.abs(1 - np.outer(poles, poles))).sum()
     return BARRIER_WEIGHT * float(value), zero_like(form)._replace(A=BARRIER_WEIGHT * slope)
+
+
+def scale_barrier(form: StateSpace) -> tuple[float, StateSpace]:
+    """Keeps a held `initial_cov` above its bound. A fit could otherwise shrink it in effect, by enlarging the states."""
+    room = form.initial_cov - initial_state.least_initial_cov(form.A, form.process_cov)
+    if not np.linalg.eigvalsh(room)[0] > 0:
+        return math.inf, zero_like(form)
+    d_A, d_Q = initial_state.pull_back(form.A, form.process_cov, BARRIER_WEIGHT * np.linalg.inv(room))
+    return -BARRIER_WEIGHT * float(np.linalg.slogdet(room)[1]), zero_like(form)._replace(A=d_A, process_cov=d_Q)
 
 
 def noise_barrier(R: Array) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from sysidkit.analysis.prediction import predicted
-from sysidkit.analysis.restart import best_simulation
+from sysidkit.analysis.restart import best_for_filtering, best_simulation
 from sysidkit.arrays import Array
 from sysidkit.data.signals import Signals
 from sysidkit.errors import SysidError
@@ -132,6 +132,12 @@ def _stretches(signals: Signals, folds: int) -> list[slice]:
     return [slice(*edge) for edge in itertools.pairwise(edges)]
 
 
+def _span(y: Array) -> slice:
+    """From the first observed row to the last. An initial state far before any output could take any value."""
+    seen = np.flatnonzero(~np.isnan(y).all(axis=1))
+    return slice(seen[0], seen[-1] + 1)
+
+
 def _assess(stretches: list[slice], horizon: int | None, job: Job) -> _Outcome:
     signals, fit = job.problem.signals, run_job(job)
     squares = np.full((len(stretches), signals.y.shape[1]), np.inf)
@@ -142,7 +148,7 @@ def _assess(stretches: list[slice], horizon: int | None, job: Job) -> _Outcome:
         y[rows] = np.nan
         y[:, np.isnan(y).all(axis=0)] = signals.y[:, np.isnan(y).all(axis=0)]  # An output seen only here cannot be hidden.
         # The whole search is repeated. Starting from `fit` would be quicker, but it has seen the hidden rows.
-        problem = attrs.evolve(job.problem, signals=attrs.evolve(signals, y=y))
+        problem = attrs.evolve(job.problem, signals=attrs.evolve(signals, y=y).window(_span(y)))
         partial = run_job(attrs.evolve(job, problem=problem))
         if not isinstance(partial, Fit) or partial.stop_reason == "interrupted":
             break
@@ -150,7 +156,9 @@ def _assess(stretches: list[slice], horizon: int | None, job: Job) -> _Outcome:
             if horizon is None:
                 estimate = best_simulation(partial.model, signals.window(rows))[0]
             else:
-                estimate = predicted(partial.model, problem.estimator, signals, horizon)[0][rows]
+                runs = map(signals.window(rows).window, signals.window(rows).experiments)
+                started = ((best_for_filtering(partial.model, problem.estimator, run), run) for run in runs)
+                estimate = np.vstack([predicted(model, problem.estimator, run, horizon)[0] for model, run in started])
         except SysidError:
             break
         with np.errstate(all="ignore"):

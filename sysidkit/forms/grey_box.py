@@ -35,9 +35,6 @@ class GreyBox(Model):
             form, intensity = _completed(given)
             BareForm(**form._asdict(), weights=self.features)
             BareForm(**form._replace(process_cov=intensity)._asdict(), weights=self.features)
-            count = self.features(np.ones((1, form.B.shape[1]))).shape[1]
-            if len(form.C) != count:
-                raise SysidError(f"C has shape {form.C.shape}; expected {(count, *form.C.shape[1:])}.")
         except (SysidError, ValueError) as error:
             raise SysidError(f"{type(self).__name__}.matrices: {error}") from error
 

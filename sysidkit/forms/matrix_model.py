@@ -35,12 +35,6 @@ class MatrixModel(Model):
         super().__attrs_post_init__()
         if not self.A.size or not self.measurement_cov.size:
             raise SysidError("A model needs at least one state and one output, but A or measurement_cov is empty.")
-        inputs = self.B.shape[1]
-        expected = (self.features(np.ones((1, inputs))).shape[1], len(self.D), len(self.A))
-        if (self.C.shape if self.C.ndim == 3 else (1, *self.C.shape)) != expected:
-            raise SysidError(
-                f"C has shape {self.C.shape}; expected {expected} (feature, output, state) for {inputs} inputs."
-            )
 
     def state_space(self) -> StateSpace | None:
         return StateSpace(
@@ -68,9 +62,6 @@ class BareForm(MatrixModel):
     """Any form with any features, as a model: the core's stand-in for a model that it rescales or restarts."""
 
     weights: Callable[[Array], Array] = attrs.field(kw_only=True, repr=False)
-
-    def __attrs_post_init__(self) -> None:
-        Model.__attrs_post_init__(self)
 
     def features(self, u: Array) -> Array:
         return self.weights(u)

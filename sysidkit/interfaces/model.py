@@ -28,7 +28,7 @@ class Model(ABC):
     """The sample time. A fitted model has that of its data."""
 
     def __attrs_post_init__(self) -> None:
-        for name, value in checked_values(declarations(type(self)), self.parameters).items():
+        for name, value in checked_values(declarations(type(self)), self.parameters, self.features).items():
             object.__setattr__(self, name, value)
 
     @abstractmethod

@@ -11,6 +11,7 @@ import attrs
 
 from sysidkit.errors import SysidError
 from sysidkit.storage.atomic import check_writable, same_file
+from sysidkit.storage.sources import blaming, file_head
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -68,8 +69,8 @@ class Plan:
         """Refuse the pipeline unless `path` exists or an earlier step writes it."""
         if any(same_file(path, output) for output in self._outputs):
             return
-        if not path.is_file():
-            raise SysidError(f"Cannot read {path}: {'it is a folder' if path.is_dir() else 'there is no such file'}.")
+        with blaming(path):
+            file_head(path)
         self._inputs.append(path)
 
     def writes(self, path: Path) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from sysidkit.errors import SysidError, unknown_name
 from sysidkit.reading.decoding import decode_file
-from sysidkit.reading.read import blaming
+from sysidkit.storage.sources import HDF5, blaming, file_head
 
 _KEYS = ("step", "scheduler")
 
@@ -34,14 +34,7 @@ def load_document(source: Any) -> tuple[dict[str, Any], Path | None]:
 
 
 def _parse(path: Path) -> dict[str, Any]:
-    if not path.is_file():
-        raise SysidError("It is a folder." if path.is_dir() else "There is no such file.")
-    try:
-        with path.open("rb") as file:
-            is_fit = file.read(4) == b"\x89HDF"
-    except OSError as error:
-        raise SysidError(f"{error.strerror}.") from error
-    if is_fit:
+    if file_head(path).startswith(HDF5):
         from sysidkit.storage.fits import load
 
         if "pipeline" not in (provenance := load(path).provenance):

@@ -5,7 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
-from sysidkit.errors import SysidError, unknown_name
+from sysidkit.errors import SysidError, suggestion
 from sysidkit.interfaces.reader import Column
 
 
@@ -38,7 +38,8 @@ def find(columns: Sequence[Column], name: str) -> Column:
         if found:
             choices = ", ".join(f"'col{position}' for {column.label!r}" for position, column in found.items())
             raise SysidError(f"{len(found)} columns are called {name!r}. Pick one by its position: {choices}.")
-    raise SysidError(unknown_name("channel", name, [column.label for column in columns]))
+    hint = suggestion(name, [column.name for column in columns])
+    raise SysidError(f"Unknown channel {name!r}.{hint} It has: {', '.join(column.label for column in columns)}.")
 
 
 def usable(column: Column) -> Column:

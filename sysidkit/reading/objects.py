@@ -50,7 +50,7 @@ def _table_of_frame(frame: pd.DataFrame) -> Table:
 
 
 def table_of_xarray(source: xr.Dataset) -> Table:
-    check_format(source.attrs.get("sysidkit_format", FORMAT), "this file")
+    check_format(source.attrs.get("sysidkit_format", FORMAT))
     if source.attrs.get("sysidkit_kind") == "fit":
         raise SysidError("It holds a fit, not a record. Open it with sk.load.")
     if "y" in source and "time" in source["y"].dims and "output" in source["y"].dims and "dt" in source.attrs:

@@ -14,6 +14,7 @@ from sysidkit.plugin_system import registry
 from sysidkit.plugin_system.components import create, name_of, resolve
 from sysidkit.reading.objects import table_of
 from sysidkit.storage.netcdf import netcdf_lock
+from sysidkit.storage.sources import file_head
 
 
 def open_table(source: Any, reader: Any, options: Mapping[str, Any]) -> Table:
@@ -30,15 +31,7 @@ def open_table(source: Any, reader: Any, options: Mapping[str, Any]) -> Table:
 
 
 def _read_file(path: Path, spec: Any, options: Mapping[str, Any]) -> Table:
-    try:
-        if not path.is_file():
-            raise SysidError("It is a folder." if path.is_dir() else "There is no such file.")
-        with path.open("rb") as file:
-            head = file.read(4096)
-    except OSError as error:
-        raise SysidError(f"{error.strerror}.") from error
-    if not head:
-        raise SysidError("The file is empty.")
+    head = file_head(path)
     if isinstance(spec, Reader) and not options:
         reader = create("reader", spec)
     else:

@@ -10,7 +10,8 @@ from sysidkit.interfaces.reader import Column
 from sysidkit.reading.channels import main_length
 from sysidkit.reading.clock import find_stamps, stated_dt
 from sysidkit.reading.opening import open_table
-from sysidkit.reading.read import blaming, experiment_column, experiment_slices
+from sysidkit.reading.read import experiment_column, experiment_slices
+from sysidkit.storage.sources import blaming
 
 
 def overview(

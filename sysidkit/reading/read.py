@@ -22,6 +22,7 @@ from sysidkit.plugin_system.options import checked
 from sysidkit.reading.channels import distinct_names, find, main_length, usable
 from sysidkit.reading.clock import Stamps, find_stamps, stated_dt
 from sysidkit.reading.opening import open_table
+from sysidkit.storage.sources import blaming, source_name
 
 _NAMES = str | list[str] | None
 
@@ -79,27 +80,12 @@ def read(
                 raise SysidError("time_unit is given, but no time column was found. Name it with the option time.")
             data = _dataset(table, chosen[0], chosen[1] or _remaining(table, chosen[0], stamps, notes), stamps, dt)
         for note in notes:
-            warnings.warn(f"{_name(path)}: {note}", SysidWarning, stacklevel=2)
+            warnings.warn(f"{source_name(path)}: {note}", SysidWarning, stacklevel=2)
         data = data if resample is None else repair.resample(data, resample)
         data = data if fill is None else repair.fill_inputs(data, fill)
         if checked("check", check, bool):
             Signals.from_dataset(data)
         return data
-
-
-def _name(source: Any) -> str:
-    return os.fspath(source) if isinstance(source, str | os.PathLike) else f"the {type(source).__name__}"
-
-
-@contextmanager
-def blaming(source: Any) -> Iterator[None]:
-    """Put the file's name in front of any error."""
-    try:
-        yield
-    except SysidError as error:
-        if str(error).startswith("Cannot read"):
-            raise
-        raise SysidError(f"Cannot read {_name(source)}: {error}") from error
 
 
 def _as_list(value: Any) -> Any:

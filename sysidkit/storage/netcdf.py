@@ -12,6 +12,7 @@ import xarray as xr
 from sysidkit.errors import SysidError
 from sysidkit.limits import LIMITS
 from sysidkit.storage.atomic import PathLike, replacing
+from sysidkit.storage.sources import blaming, file_head
 
 FORMAT = 1
 
@@ -34,34 +35,25 @@ def write_groups(groups: Mapping[str, xr.Dataset], path: PathLike, kind: str) ->
 
 def read_groups(path: PathLike) -> dict[str, xr.Dataset]:
     """Load the root and its groups into memory, and close the file."""
-    if not Path(path).is_file():
-        raise SysidError(f"Cannot read {path}: {'it is a folder' if Path(path).is_dir() else 'there is no such file'}.")
-    if not Path(path).stat().st_size:
-        raise SysidError(f"Cannot read {path}: the file is empty.")
-    try:
-        # An absolute path, because the library takes some relative names for URLs.
-        with netcdf_lock, netCDF4.Dataset(Path(path).resolve()) as file:
-            check_format(getattr(file, "sysidkit_format", FORMAT), path)
-            groups = {"/": file, **file.groups}
-            declared = sum(math.prod(item.shape) for group in groups.values() for item in group.variables.values())
-            if declared > LIMITS.values:
-                raise SysidError(f"Cannot read {path}: it declares {declared:,} values; the limit is {LIMITS.values:,}.")
-            return {
-                name: xr.open_dataset(
-                    xr.backends.NetCDF4DataStore(group), decode_times=False, decode_timedelta=False
-                ).compute()
-                for name, group in groups.items()
-            }
-    except (OSError, RuntimeError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise SysidError(f"Cannot read {path}: it is not a netCDF file, or it is cut short ({cause}).") from error
+    with blaming(path):
+        file_head(Path(path))
+        try:
+            # An absolute path, because the library takes some relative names for URLs.
+            with netcdf_lock, netCDF4.Dataset(Path(path).resolve()) as file:
+                check_format(getattr(file, "sysidkit_format", FORMAT))
+                groups = {"/": file, **file.groups}
+                declared = sum(math.prod(item.shape) for group in groups.values() for item in group.variables.values())
+                if declared > LIMITS.values:
+                    raise SysidError(f"It declares {declared:,} values; the limit is {LIMITS.values:,}.")
+                stores = {name: xr.backends.NetCDF4DataStore(group) for name, group in groups.items()}
+                return {name: xr.open_dataset(store, decode_timedelta=False).compute() for name, store in stores.items()}
+        except (OSError, RuntimeError, ValueError) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise SysidError(f"It is not a netCDF file, or it is cut short ({cause}).") from error
 
 
-def check_format(version: object, path: PathLike) -> None:
+def check_format(version: object) -> None:
     if not isinstance(version, Integral) or int(version) < 1:
-        raise SysidError(f"Cannot read {path}: its sysidkit_format is {version!r}, which is no format version.")
+        raise SysidError(f"Its sysidkit_format is {version!r}, which is no format version.")
     if int(version) > FORMAT:
-        raise SysidError(
-            f"Cannot read {path}: it has sysidkit_format {version}, and this version reads up to format {FORMAT}. "
-            "Upgrade sysidkit."
-        )
+        raise SysidError(f"It has sysidkit_format {version}, and this version reads up to format {FORMAT}. Upgrade sysidkit.")

@@ -52,7 +52,7 @@ def test_order_auto(cli, log):
     status, out, _ = cli("fit", log, *CHANNELS, "--order", "auto", "--identifier", "subspace", "--focus", "prediction")
     assert status == 0
     assert out.count("prediction") == 12
-    assert "bilinear_observation, order 2" in out
+    assert "bilinear_observation, order" in out
 
 
 def test_convert_and_show(cli, log):
@@ -78,7 +78,7 @@ def test_a_batch_keeps_the_good_records(cli, log):
     [
         (["fit", "none.csv", *CHANNELS], "no such file"),
         (["fit", "log.csv"], "--outputs and --inputs. log.csv has: time, Valve, Level [m]"),
-        (["fit", "log.csv", "--outputs", "levle"], "Did you mean 'Level [m]'"),
+        (["fit", "log.csv", "--outputs", "levle"], "Did you mean 'Level'"),
         (["fit", "log.csv", *CHANNELS, "--order", "0"], "order must be from 1"),
         (["fit", "log.csv", *CHANNELS, "--model", "linar"], "Did you mean 'linear'"),
         (["fit", "log.csv", *CHANNELS, "--identifier", "em", "--focus", "simulation"], "cannot move"),

@@ -32,7 +32,7 @@ class Auto(sk.Identifier):
         if not problem.is_black_box:
             problem = problem.starting_from(problem.start())
         kinds = _kinds(problem, max(self.starts, self.max_starts))
-        attempt = functools.partial(_attempt, problem, self._ml(min(self.max_iterations, 150), 0.05))
+        attempt = functools.partial(_attempt, attrs.evolve(problem, executor=None), self._ml(min(self.max_iterations, 150), 0.05))
         runs: dict[int, sk.Fit | None] = {}
         try:
             for wave in range(0, len(kinds), self.starts):

@@ -32,7 +32,7 @@ class MaximumLikelihood(sk.Identifier):
         model, descent = problem.start(), self.method == "gradient_descent"
         with sk.Progress("ml", self.max_iterations, self.tolerance, window=50 if descent else None) as progress:
             running = progress.record(model, problem.estimator.log_likelihood(model, problem.signals), problem.penalty(model))
-            length = 10
+            length, reached = 10, -math.inf
             while running:
                 # Each round takes fresh coordinates and curvature, so a gain below the tolerance is not a stale plateau.
                 objective = sk.Objective(problem, model)
@@ -45,9 +45,10 @@ class MaximumLikelihood(sk.Identifier):
                     if not (running := progress.record(last.model, last.log_likelihood, problem.penalty(last.model))):
                         break
                 model = last.model
-                if running and last.value - first.value < self.tolerance:
+                if running and last.value - max(first.value, reached) < self.tolerance:
                     progress.stop("tolerance")
                     break
+                reached = max(reached, last.value)
                 if running and last is first:
                     running = progress.record(model, last.log_likelihood, problem.penalty(model))
         return progress.fit()

@@ -10,7 +10,7 @@ from sysidkit_plugins.readers.cells import is_missing, is_value
 _UNIT = re.compile(
     r"[\[(].*[\])]|units?|-|%|%rh|[°º].?|deg ?[cfk]?|sequence|ts|rn|ppm|rpm|psi|dbm?|min|hr?s?|(?:milli|micro)?sec(?:ond)?s?"
     r"|(?:volt|amp|ampere|watt|newton|ohm|hour|minute|degree|met(?:er|re)|count)s?|kelvin|celsius|percent"
-    r"|[pnuµμmck]?(?:s|v|a|w|wh|ah|j|n|nm|pa|bar|hz|g|m|l|k|c|f|ω|rad|mol)[23²³]?(?:[/*·^]\S+)?|hpa",
+    r"|[pnuµμmck]?(?:(?-i:[sVAWJNgmlLKCF])|wh|ah|nm|pa|bar|hz|ω|rad|mol)[23²³]?(?:[/*·^]\S+)?|hpa",
     re.IGNORECASE,
 )
 
@@ -61,6 +61,11 @@ def find_layout(rows: Sequence[Row], header: int | None) -> Layout:
         filled = sum(bool(_cell(row, column)) for column in columns)
         return filled >= max(len(columns) - 1, min(2, len(columns))) or (filled == 1 and not _cell(row, columns[0]))
 
+    def names_all(row: Row, units: Row) -> bool:
+        """A title can pass for names, but rarely for exactly as many as there are columns."""
+        last = max((column for column, cell in enumerate(row.cells) if cell.strip()), default=0)
+        return all(_cell(row, column) for column in columns[1:] or columns) and last < max(len(units.cells), len(rows[-1].cells))
+
     def is_header(row: Row) -> bool:
         return could_name(row) and not count(row)[0] and not row.is_comment and count(row)[1] > 0
 
@@ -94,7 +99,7 @@ def find_layout(rows: Sequence[Row], header: int | None) -> Layout:
         width = len(rows[start].cells)
         above = [row for row in rows[:start] if row.is_comment and max(columns) < len(row.cells) <= width][-2:]
     for offset in (1, 2):  # Some loggers add a third row after the units.
-        if len(above) > offset and _is_units(above[-offset]) and could_name(above[-offset - 1]):
+        if len(above) > offset and _is_units(above[-offset]) and names_all(above[-offset - 1], above[-offset]):
             return Layout(above[-offset - 1].cells, above[-offset].cells, start)
     names = next((row for row in reversed(above[-3:]) if could_name(row)), None)
     return Layout(names.cells if names else [], [], start)

@@ -18,6 +18,7 @@ from sysidkit_plugins.readers.layout import Row
 
 _DELIMITERS = "\t;|, "  # In order of preference. A space stands for any run of blanks.
 _COMMENT = re.compile(r"\s*(?:#(?!N/?A|NV|DIV|VALUE|NUM|NULL|REF)#*|%+|//)(?![,;|\t])\s*")
+_LONE_NUMBER = re.compile(r"-?\d+(,\d+)?\s*")
 _BINARY = (b"\x1f\x8b", b"PK\x03\x04", b"%PDF", b"\x89PNG", b"\xff\xd8\xff", b"BZh", b"\x93NUMPY")
 
 
@@ -46,6 +47,11 @@ class DelimitedText(GridReader):
         if delimiter is None:
             head = list(itertools.islice((line for line in _lines(text) if line.strip()), HEAD_ROWS))
             delimiter = _sniff(head, _DELIMITERS.replace(self.decimal or ".", ""))
+            if delimiter == "," and len(head) > 1 and "," not in head[0] and all(map(_LONE_NUMBER.fullmatch, head[1:])):
+                raise sk.SysidError(
+                    f"Under one title, {head[-1].strip()!r} may be a number with a decimal comma, or two numbers. "
+                    "Give the option decimal or delimiter."
+                )
         rows = split_rows(_lines(text), delimiter)
         table = self.table(rows, commas_likely=delimiter == ";", ends_abruptly=not text.endswith("\n"))
         return attrs.evolve(table, notes=[*notes, *table.notes])

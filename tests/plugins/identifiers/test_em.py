@@ -71,7 +71,7 @@ def test_two_outputs_missing_in_turn():
 def test_a_constrained_step_converges_to_the_constrained_optimum():
     truth = random_model(4, outputs=2)
     pattern = np.full(truth.C.shape, np.nan)
-    pattern[1, 0] = 0.0
+    pattern[0], pattern[1, 0, 0] = truth.C[0], 0.0
     options = {"initial": truth, "fixed": {"C": pattern, "A": truth.A, "initial_cov": truth.initial_cov}}
     by_em = sk.identify(record(truth), identifier={"name": "em", "tolerance": 1e-5}, **options)
     by_ml = sk.identify(record(truth), identifier="ml", **options)

@@ -16,7 +16,7 @@ class LikelihoodOnly(sk.StateEstimator):
 
 
 def test_it_reaches_a_stationary_point(truth, data):
-    fit = sk.identify(data, initial=truth, identifier="ml", fixed={"initial_cov": truth.initial_cov})
+    fit = sk.identify(data, initial=truth, identifier={"name": "ml", "tolerance": 1e-7}, fixed={"initial_cov": 0})
     slopes = sk.log_likelihood_gradient(fit.model, data)[1]
     assert fit.converged
     assert is_monotone(fit)
@@ -76,3 +76,10 @@ def test_a_zero_process_noise_start_can_grow(truth, data):
     fits = [sk.identify(data, initial=start, identifier="ml") for start in (truth.replace(process_cov=0), truth)]
     assert fits[0].log_likelihood == pytest.approx(fits[1].log_likelihood, abs=0.1)
     assert np.abs(poles(fits[0].model) - poles(truth)).max() < 0.05
+
+
+def test_a_held_initial_cov_is_not_escaped_by_enlarging_the_states():
+    truth = random_model(4, outputs=2)
+    fit = sk.identify(record(truth), initial=truth, identifier="ml", fixed={"initial_cov": truth.initial_cov})
+    assert fit.converged
+    assert np.abs(fit.model.B).max() < 10 * np.abs(truth.B).max()

@@ -26,6 +26,8 @@ def shape_for(states: int, outputs: int, samples: int) -> Shape:
     """Few classes, because each costs seconds to compile once. Every class gives the same result."""
     if states <= 2 and outputs == 1 and samples >= LONG_RECORD:
         return Shape(2, 2, 1, 1)
+    if outputs > 12:
+        return Shape(0, 16, 0, 16)
     if states <= 4:
         return Shape(4, 4, 0, 4)
     return Shape(8, 8, 0, 4) if states <= 8 else Shape(0, 16, 0, 4)
