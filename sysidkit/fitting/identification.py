@@ -228,7 +228,7 @@ def prepare(
     chain, signals = create_chain(identifier), Signals.from_dataset(data)
     start, has_start = settle(model, order, initial, signals)
     start, estimator = paired(start, signals, estimator)
-    start = start.replace(dt=signals.dt)
+    start = start if start.dt == signals.dt else start.replace(dt=signals.dt)
     patterns = held.patterns(start, fixed, offsets, focus)
     problem = Problem(signals, held.impose(start, patterns), has_start, estimator, patterns, stable, ridge, seed)
     if stable:

@@ -15,7 +15,7 @@ def built_up(A: Array, Q: Array) -> list[Array]:
     """The covariance after 1, 2, ..., n steps from a known state. The last is the bound."""
     steps = [Q]
     for _ in range(len(A) - 1):
-        steps.append(A @ steps[-1] @ A.T + Q)
+        steps.append(A.dot(steps[-1]).dot(A.T) + Q)
     return steps
 
 
@@ -28,7 +28,7 @@ def pull_back(A: Array, Q: Array, slope: Array) -> tuple[Array, Array]:
     """Turn a gradient with respect to the bound into gradients with respect to `A` and `Q`."""
     d_A, d_Q = np.zeros(A.shape), slope
     for earlier in built_up(A, Q)[-2::-1]:
-        carried = slope @ A
-        d_A, slope = d_A + 2 * carried @ earlier, A.T @ carried
+        carried = slope.dot(A)
+        d_A, slope = d_A + 2 * carried.dot(earlier), A.T.dot(carried)
         d_Q = d_Q + slope
     return d_A, d_Q

@@ -41,7 +41,7 @@ class Objective:
 
     def __init__(self, problem: Problem, model: Model, guarded: bool = True) -> None:
         self._problem, self._model = problem, model
-        unit = 1.0 if problem.is_black_box else None
+        scaled = problem.is_black_box
         maps: dict[str, Entries | Covariance] = {}
         values, self._tied = model.parameters, None
         if guarded and problem.is_unbounded and isinstance(model, MatrixModel):
@@ -60,11 +60,11 @@ class Objective:
             if not np.isnan(pattern).any():
                 continue
             if not declared.covariance:
-                maps[name] = Entries(value, pattern, declared, unit)
+                maps[name] = Entries(value, pattern, declared, scaled)
             elif name == "measurement_cov":
-                maps[name] = Covariance(value, pattern, problem.least_noise(model), None)
+                maps[name] = Covariance(value, pattern, problem.least_noise(model), scaled=False)
             else:
-                maps[name] = Covariance(value, pattern, np.zeros(len(value)), unit)
+                maps[name] = Covariance(value, pattern, np.zeros(len(value)), scaled)
         self.start: Array = np.concatenate([np.empty(0), *(item.start for item in maps.values())])
         edges = itertools.pairwise(itertools.accumulate((len(item.start) for item in maps.values()), initial=0))
         self._maps = [(name, item, slice(*edge)) for (name, item), edge in zip(maps.items(), edges, strict=True)]
@@ -88,7 +88,7 @@ class Objective:
             d_A, d_Q = initial_state.pull_back(A, Q, self._tied * slopes["initial_cov"])
             slopes = slopes | {"A": slopes["A"] + d_A, "process_cov": slopes["process_cov"] + d_Q}
         if self._lifted:
-            lift = penalties.BARRIER_WEIGHT * np.linalg.inv(getattr(model, "measurement_cov"))  # noqa: B009
+            lift = penalties.noise_barrier_slope(getattr(model, "measurement_cov"))  # noqa: B009
             slopes = slopes | {"measurement_cov": slopes["measurement_cov"] + lift}
         return value, slopes
 

@@ -10,7 +10,7 @@ from sysidkit.forms.state_space import StateSpace
 
 MAX_RADIUS = 1 - 1e-7
 _RIDGE_LAGS = 32
-BARRIER_WEIGHT = 0.02
+_BARRIER_WEIGHT = 0.02
 
 
 def reached(form: StateSpace) -> Array:
@@ -43,7 +43,7 @@ def barrier(form: StateSpace) -> tuple[float, StateSpace]:
     resolvents = np.linalg.inv(np.eye(len(A)) - poles[:, None, None] * A)
     slope = 2 * np.einsum("k,kij->ji", poles, resolvents).real / MAX_RADIUS
     value = -np.log(np.abs(1 - np.outer(poles, poles))).sum()
-    return BARRIER_WEIGHT * float(value), zero_like(form)._replace(A=BARRIER_WEIGHT * slope)
+    return _BARRIER_WEIGHT * float(value), zero_like(form)._replace(A=_BARRIER_WEIGHT * slope)
 
 
 def scale_barrier(form: StateSpace) -> tuple[float, StateSpace]:
@@ -51,13 +51,18 @@ def scale_barrier(form: StateSpace) -> tuple[float, StateSpace]:
     room = form.initial_cov - initial_state.least_initial_cov(form.A, form.process_cov)
     if not np.linalg.eigvalsh(room)[0] > 0:
         return math.inf, zero_like(form)
-    d_A, d_Q = initial_state.pull_back(form.A, form.process_cov, BARRIER_WEIGHT * np.linalg.inv(room))
-    return -BARRIER_WEIGHT * float(np.linalg.slogdet(room)[1]), zero_like(form)._replace(A=d_A, process_cov=d_Q)
+    d_A, d_Q = initial_state.pull_back(form.A, form.process_cov, _BARRIER_WEIGHT * np.linalg.inv(room))
+    return -_BARRIER_WEIGHT * float(np.linalg.slogdet(room)[1]), zero_like(form)._replace(A=d_A, process_cov=d_Q)
 
 
 def noise_barrier(R: Array) -> float:
     """A weak multiple of -log det R. Where the data cannot tell a variance from zero, it picks a small positive one."""
-    return -BARRIER_WEIGHT * float(np.linalg.slogdet(R)[1])
+    return -_BARRIER_WEIGHT * float(np.log(R[0, 0]) if len(R) == 1 else np.linalg.slogdet(R)[1])
+
+
+def noise_barrier_slope(R: Array) -> Array:
+    """Minus the gradient of `noise_barrier`."""
+    return _BARRIER_WEIGHT * (1 / R if len(R) == 1 else np.linalg.inv(R))
 
 
 def zero_like(form: StateSpace) -> StateSpace:

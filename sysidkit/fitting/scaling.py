@@ -8,7 +8,7 @@ import numpy as np
 from sysidkit.arrays import Array
 from sysidkit.data.signals import Signals
 from sysidkit.fitting.held import Patterns, impose
-from sysidkit.forms.matrix_model import BareForm
+from sysidkit.forms.matrix_model import unchecked
 from sysidkit.forms.state_space import StateSpace, spectral_radius
 from sysidkit.interfaces.model import Model, form_of
 
@@ -80,7 +80,7 @@ class Scaling:
     def scaled(self, model: Model) -> Model:
         form = self._shifted(form_of(model, "Scaling"), 1.0)
         values = {name: value * factor for name, value, factor in zip(form._fields, form, self._factors, strict=True)}
-        return BareForm(**values, weights=self._features, dt=model.dt)
+        return unchecked(StateSpace(**values), self._features, model.dt)
 
     def restored(self, model: Model) -> Model:
         pairs = zip(form_of(model, "Scaling"), self._factors, strict=True)

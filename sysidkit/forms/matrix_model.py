@@ -67,10 +67,18 @@ class BareForm(MatrixModel):
         return self.weights(u)
 
 
+def unchecked(form: StateSpace, weights: Callable[[Array], Array], dt: float | None) -> BareForm:
+    """A `BareForm` for matrices that are known to be valid."""
+    model = object.__new__(BareForm)
+    for name, value in (("weights", weights), ("dt", dt)):
+        object.__setattr__(model, name, value)
+    return model.with_parameters(form._asdict())
+
+
 def bare(model: Model) -> Model:
     """The model's form as a model in which every matrix can be set, or the model itself if it has no form."""
     form = model.state_space()
-    return model if form is None else BareForm(**form._asdict(), weights=model.features, dt=model.dt)
+    return model if form is None else unchecked(form, model.features, model.dt)
 
 
 def is_plain(model: Any) -> bool:

@@ -16,6 +16,8 @@ from sysidkit.errors import SysidError, unknown_name
 from sysidkit.forms.state_space import StateSpace, run_forward
 from sysidkit.interfaces.parameter import checked_values, declarations, frozen
 
+_set = object.__setattr__
+
 
 @attrs.frozen
 class Model(ABC):
@@ -29,7 +31,7 @@ class Model(ABC):
 
     def __attrs_post_init__(self) -> None:
         for name, value in checked_values(declarations(type(self)), self.parameters, self.features).items():
-            object.__setattr__(self, name, value)
+            _set(self, name, value)
 
     @abstractmethod
     def state_space(self) -> StateSpace | None:
@@ -105,7 +107,7 @@ class Model(ABC):
         """Like `replace`, for use inside iterations: `values` are neither checked nor copied, and become read-only."""
         copy = object.__new__(type(self))
         for name in _field_names(type(self)):
-            object.__setattr__(copy, name, frozen(values[name]) if name in values else getattr(self, name))
+            _set(copy, name, frozen(values[name]) if name in values else getattr(self, name))
         return copy
 
 

@@ -142,5 +142,5 @@ def frozen(array: Any) -> Any:
     """A read-only array, or a plain number for a scalar."""
     if not array.ndim:
         return np.float64(array)
-    array.flags.writeable = False
+    array.setflags(write=False)
     return array

@@ -25,10 +25,11 @@ def write_groups(groups: Mapping[str, xr.Dataset], path: PathLike, kind: str) ->
     root = groups["/"].assign_attrs(sysidkit_format=FORMAT, sysidkit_kind=kind)
     with replacing(path) as temporary, netcdf_lock:
         try:
-            root.drop_encoding().to_netcdf(temporary, engine="netcdf4")
-            for name, group in groups.items():
-                if name != "/":
-                    group.drop_encoding().to_netcdf(temporary, mode="a", group=name, engine="netcdf4")
+            # One open file for all groups. xarray's own lock would import Dask's scheduler, and ours is held anyway.
+            with netCDF4.Dataset(temporary, "w") as file:
+                for name, group in {**groups, "/": root}.items():
+                    store = xr.backends.NetCDF4DataStore(file if name == "/" else file.createGroup(name), lock=False)
+                    group.drop_encoding().dump_to_store(store)
         except (TypeError, ValueError, RuntimeError) as error:
             raise SysidError(f"Cannot write {path}: {error}") from error
 

@@ -21,7 +21,7 @@ def immutable(case: Case) -> None:
 
 
 def valid_form(case: Case) -> None:
-    form, features = bare(case.model).state_space(), case.signals.features(case.model)
+    form, features = bare(case.model).replace().state_space(), case.signals.features(case.model)
     expect(form is not None and len(form.C) == features.shape[1], "The form needs one matrix C[k] for each feature.")
 
 

@@ -123,9 +123,7 @@ def fit():
         assert np.isclose(peer.loglike(peer.pack(start)), sk.log_likelihood(start, data))
         row = f"seed {seed}: {ours * 1e3:.1f} ms"
         for label, limit in (("its default 50 iterations", 50), ("to convergence", 1000)):
-            began = time.perf_counter()
-            found = peer.fit(peer.pack(start), maxiter=limit, disp=False, return_params=True)
-            seconds = time.perf_counter() - began
+            seconds, found = best(lambda peer=peer, limit=limit: peer.fit(peer.pack(start), maxiter=limit, disp=False, return_params=True), 1)
             row += f"; statsmodels, {label}: {seconds / ours:.0f}x, ours higher by {result.log_likelihood - peer.loglike(found):.2f} nats"
         print(row, flush=True)
 

@@ -139,12 +139,12 @@ def test_a_kill_during_a_save_leaves_the_old_file_whole(fit, tmp_path):
     before = (tmp_path / "fit.nc").read_bytes()
     script = """
 import os, signal, xarray as xr, sysidkit as sk
-fit, write = sk.load("fit.nc"), xr.Dataset.to_netcdf
-def die_half_way(self, path, **options):
-    write(self, path, **options)
-    if options.get("group"):
-        os.kill(os.getpid(), signal.SIGKILL)
-xr.Dataset.to_netcdf = die_half_way
+fit, write = sk.load("fit.nc"), xr.Dataset.dump_to_store
+def die_half_way(self, store):
+    write(self, store)
+    store.sync()
+    os.kill(os.getpid(), signal.SIGKILL)
+xr.Dataset.dump_to_store = die_half_way
 fit.save("fit.nc")
 """
     assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == -9

@@ -1,5 +1,6 @@
 """Algorithm 1 of Liu and Khosravi: climb the likelihood along its gradient."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Literal
@@ -40,7 +41,7 @@ class MaximumLikelihood(sk.Identifier):
                 if first.gradient is None:
                     raise sk.NumericalError("The gradient is not finite.")
                 length = min(2 * length, max(50, 2 * len(first.vector)))
-                steps = _descend(objective, first) if descent else _bfgs(objective, first, length, self.tolerance / 100)
+                steps = _descend(objective, first) if descent else _bfgs(objective, first, length, self.tolerance / 10)
                 for last in steps:
                     if not (running := progress.record(last.model, last.log_likelihood, problem.penalty(last.model))):
                         break
@@ -91,7 +92,7 @@ def _bfgs(objective: sk.Objective, point: sk.Point, length: int, negligible: flo
             inverse += np.array([half, step]).T @ np.array([step, half])
         point, gradient = new, new.gradient
         yield point
-        if iteration >= 3 and max(gain, gradient @ inverse @ gradient / 2) < negligible:
+        if iteration >= 1 and max(gain, gradient @ inverse @ gradient / 2) < negligible:
             return
 
 
@@ -103,12 +104,18 @@ def _inverse_curvature(objective: sk.Objective, point: sk.Point, gradient: sk.Ar
     scale = np.sqrt(np.diag(curvature) + 1e-10 * np.diag(curvature).max())
     values, vectors = np.linalg.eigh(curvature / scale / scale[:, None])
     values, vectors = np.maximum(values, 0), vectors / scale[:, None]
-    slope, best, chosen = vectors.T @ gradient, -math.inf, 1.0
-    for damping in (1.0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8):
-        value = objective(point.vector + vectors @ (slope / (values + damping)))
-        if value >= best and value > point.value:
-            best, chosen = value, damping
-    return (vectors / (values + chosen)) @ vectors.T, True
+    slope = vectors.T @ gradient
+
+    @functools.cache
+    def worth(exponent: int) -> float:
+        return objective(point.vector + vectors @ (slope / (values + 10.0**exponent)))
+
+    exponent = -4
+    while exponent < 0 and (worth(exponent) <= point.value or worth(exponent + 2) > worth(exponent)):
+        exponent += 2
+    while exponent > -8 and worth(exponent - 2) >= worth(exponent) > point.value:
+        exponent -= 2
+    return (vectors / (values + 10.0**exponent)) @ vectors.T, True
 
 
 def _line_search(objective: sk.Objective, point: sk.Point, direction: sk.Array) -> sk.Point | None:

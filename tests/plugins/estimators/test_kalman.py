@@ -77,7 +77,7 @@ def test_the_steady_state_shortcut_is_exact_across_gaps_and_experiments():
     for name, slope in ours[1].items():
         assert_allclose(slope, full[1][name][0] if name == "C" else full[1][name], rtol=1e-9, atol=1e-9)
     sk.smooth(model, data.isel(time=slice(200)))
-    assert len(set(workspace.workspace(3, 2, 1, 1, 200).tape.slot[:200])) < 150
+    assert len(set(workspace.workspace(3, 2, 1, 1).tape.slot[:200])) < 150
     assert_allclose(sk.smooth(model, data)["smoothed_cov"], sk.smooth(bilinear, data)["smoothed_cov"], atol=1e-12)
 
 
@@ -160,7 +160,7 @@ print(sk.log_likelihood(model, sk.dataset(None, [0.0, 0.0])))
 
 
 def test_an_order_sweep_shares_kernels():
-    assert len({workspace.shape_for(order, outputs, 1000) for order in range(1, 9) for outputs in (1, 2, 3)}) == 2
+    assert len({workspace.shape_for(order, outputs) for order in range(1, 9) for outputs in (1, 2, 3)}) == 3
 
 
 @needs_shared

@@ -1,7 +1,6 @@
 """An identifier that wraps one of scipy's global optimisers."""
 
 import attrs
-from scipy.optimize import OptimizeResult, differential_evolution
 
 import sysidkit as sk
 
@@ -14,6 +13,9 @@ class DifferentialEvolution(sk.Identifier):
     radius: float = attrs.field(default=0.5, validator=attrs.validators.gt(0))
 
     def identify(self, problem: sk.Problem) -> sk.Fit:
+        # Every sysidkit command loads every plugin, so a slow import waits until it is needed.
+        from scipy.optimize import OptimizeResult, differential_evolution
+
         start = problem.start()
         # Every vector is a model that honours the held entries, and its entries are of order one.
         objective = sk.Objective(problem, start)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import TYPE_CHECKING
 
 import attrs
@@ -14,10 +15,11 @@ if TYPE_CHECKING:
     from sysidkit_plugins.estimators.kalman.passes import Pass
 
 
-def _pass(model: sk.Model, signals: sk.Signals) -> Pass:
+@functools.cache
+def _pass_type() -> type[Pass]:
     from sysidkit_plugins.estimators.kalman.passes import Pass  # Imports numba, which listing plugins should not.
 
-    return Pass(model, signals)
+    return Pass
 
 
 @attrs.frozen
@@ -32,16 +34,16 @@ class Kalman(sk.StateEstimator):
             )
 
     def log_likelihood(self, model: sk.Model, signals: sk.Signals) -> float:
-        return _pass(model, signals).filter()
+        return _pass_type()(model, signals).filter()
 
     def gradient(self, model: sk.Model, signals: sk.Signals) -> tuple[float, dict[str, sk.Array]]:
-        run = _pass(model, signals)
+        run = _pass_type()(model, signals)
         value = run.filter()
         run.smooth()
         return value, model.pull_back(run.space.gradient())
 
     def moments(self, model: sk.Model, signals: sk.Signals) -> sk.Moments:
-        return _pass(model, signals).moments()
+        return _pass_type()(model, signals).moments()
 
     def innovations(self, model: sk.Model, signals: sk.Signals) -> sk.Innovations:
         error, variance = np.empty(signals.y.shape), np.empty(signals.y.shape)
@@ -49,15 +51,16 @@ class Kalman(sk.StateEstimator):
         def copy(rows: slice, space: Workspace) -> None:
             count = rows.stop - rows.start
             error[rows] = space.tape.error[:count]
-            variance[rows] = 1 / space.tape.precision.take(space.tape.slot[:count], axis=0)
+            np.reciprocal(space.tape.precision.take(space.tape.slot[:count], axis=0), out=variance[rows])
 
-        run = _pass(model, signals)
+        run = _pass_type()(model, signals)
         run.filter(copy)
-        error[run.record.missing] = variance[run.record.missing] = np.nan
+        if run.record.has_gaps:
+            error[run.record.missing] = variance[run.record.missing] = np.nan
         return sk.Innovations(error, variance)
 
     def smooth(self, model: sk.Model, signals: sk.Signals) -> sk.States:
-        run = _pass(model, signals)
+        run = _pass_type()(model, signals)
         samples, n = len(signals.y), run.space.states
         filtered_mean, filtered_cov = np.empty((samples, n)), np.empty((samples, n, n))
 

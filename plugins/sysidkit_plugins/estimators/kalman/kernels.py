@@ -37,7 +37,7 @@ def _compiled(function: Any, shape: Shape) -> Kernel:
     # numba's cache watches this file alone, so the name carries a hash of the other one.
     source = hashlib.sha256(Path(simd.__file__).read_bytes()).hexdigest()[:8]
     function.__qualname__ = "_".join([function.__name__, *map(str, shape), source])
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True, "_nrt": False}
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:  # No cache folder is writable.

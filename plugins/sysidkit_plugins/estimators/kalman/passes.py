@@ -22,6 +22,7 @@ class Record:
         self.first = np.zeros(len(signals.y) + 1, dtype=np.bool_)
         self.first[signals.bounds] = True
         self.missing = np.isnan(signals.y)
+        self.has_gaps = bool(self.missing.any())
         self.constant = (self.missing.size - int(np.count_nonzero(self.missing))) * math.log(2 * math.pi)
         self.grams: tuple[sk.Array, sk.Array] | None = None
 
@@ -44,20 +45,16 @@ class Pass:
             )
         self.form, self.signals = form, signals
         self.record = _records.get(signals) or _records.setdefault(signals, Record(signals))
-        self.space = space = workspace(states, outputs, features.shape[1], inputs, samples)
+        self.space = space = workspace(states, outputs, features.shape[1], inputs)
         space.load(form)
         self._forward, self._backward = kernels(space.shape)
-        self._arrays = (signals.u, signals.y, features, self.record.first), tuple(space.form)
+        self._arrays = signals.u, signals.y, features, self.record.first
         self._time_invariant = features.shape[1] == 1 and features.min() == features.max()
         self._segments = [(start, min(start + space.length, samples)) for start in range(0, samples, space.length)]
         self._checkpoints: list[tuple[sk.Array, sk.Array]] = []
 
     def _filter_segment(self, start: int, stop: int) -> float:
-        space = self.space
-        state = space.mean, space.cov
-        return self._forward(
-            space.rows, start, stop, self._time_invariant, *self._arrays, state, tuple(space.tape), space.spare
-        )
+        return self._forward(self.space.rows, start, stop, self._time_invariant, self._arrays, *self.space.forward_arrays)
 
     def filter(self, visit: Visitor | None = None) -> float:
         """Return the log-likelihood. `visit` sees each segment's rows while they are on the tape."""
@@ -84,8 +81,7 @@ class Pass:
                 space.mean[:], space.cov[:] = self._checkpoints.pop()
                 self._filter_segment(start, stop)
             kept: Any = _NOT_KEPT if smoothed is None else (smoothed[0][start:stop], smoothed[1][start:stop])
-            state, tape, sums = (space.r, space.N), tuple(space.tape), tuple(space.sums)
-            self._backward(space.rows, start, stop, moments, *self._arrays, state, tape, space.spare, sums, kept)
+            self._backward(space.rows, start, stop, moments, self._arrays, *space.backward_arrays, kept)
         if not np.isfinite(space.all_sums).all():
             raise sk.NumericalError("The smoother overflows. Check the model's poles and covariances.")
 

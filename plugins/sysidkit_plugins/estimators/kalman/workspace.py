@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 import sysidkit as sk
 
 TAPE_BYTES = 2**22  # Longer records are checkpointed, so that the tape stays in cache and memory does not grow.
-LONG_RECORD = 50_000
 
 
 class Shape(NamedTuple):
@@ -22,9 +21,9 @@ class Shape(NamedTuple):
     output_lanes: int
 
 
-def shape_for(states: int, outputs: int, samples: int) -> Shape:
+def shape_for(states: int, outputs: int) -> Shape:
     """Few classes, because each costs seconds to compile once. Every class gives the same result."""
-    if states <= 2 and outputs == 1 and samples >= LONG_RECORD:
+    if states <= 2 and outputs == 1:
         return Shape(2, 2, 1, 1)
     if outputs > 12:
         return Shape(0, 16, 0, 16)
@@ -83,7 +82,8 @@ def _aligned(*shapes: tuple[int, ...]) -> tuple[sk.Array, list[sk.Array]]:
 
 
 class Workspace:
-    def __init__(self, shape: Shape, states: int, outputs: int, features: int, inputs: int) -> None:
+    def __init__(self, states: int, outputs: int, features: int, inputs: int) -> None:
+        shape = shape_for(states, outputs)
         self.shape, self.states, self.outputs = shape, states, outputs
         self.rows = n = shape.states or states
         m, p, q, pairs = outputs, features, inputs + 1, features * (features + 1) // 2
@@ -99,39 +99,43 @@ class Workspace:
         self.tape = Tape._make([*tape, np.zeros(self.length, dtype=np.int64)])
         slot = max(max(n, m) * max(x, y), pairs + 1, (p + 1) * q)
         self.spare, self.mean, self.cov, self.r, self.N = _aligned((20, -(-slot // 8) * 8), *noise[:2], *noise[:2])[1]
+        # Slicing costs as much as a few hundred samples of a small filter, so the unpadded views are made once.
+        form = self.form
+        self._targets = (*self._unpadded(form), form.At[:states, :states].T, form.Ct[:, :states, :m].transpose(0, 2, 1))
+        self._slopes = self._unpadded(self.sums)
+        self.forward_arrays = tuple(form), (self.mean, self.cov), tuple(self.tape), self.spare
+        self.backward_arrays = tuple(form), (self.r, self.N), tuple(self.tape), self.spare, tuple(self.sums)
+
+    def _unpadded(self, arrays: Form | Sums) -> sk.StateSpace:
+        n, m = self.states, self.outputs
+        return sk.StateSpace(
+            A=arrays.A[:n, :n],
+            B=arrays.Bt[:-1, :n].T,
+            C=arrays.C[:, :, :n],
+            D=arrays.Dt[:-1, :m].T,
+            state_offset=arrays.Bt[-1, :n],
+            output_offset=arrays.Dt[-1, :m],
+            initial_mean=arrays.initial_mean[:n],
+            initial_cov=arrays.initial_cov[:n, :n],
+            process_cov=arrays.Q[:n, :n],
+            measurement_cov=arrays.R[:, :m],
+        )
 
     def load(self, form: sk.StateSpace) -> None:
-        n, m, padded = self.states, self.outputs, self.form
-        padded.A[:n, :n], padded.At[:n, :n] = form.A, form.A.T
-        padded.Bt[:-1, :n], padded.Bt[-1, :n] = form.B.T, form.state_offset
-        padded.C[:, :, :n], padded.Ct[:, :n, :m] = form.C, form.C.transpose(0, 2, 1)
-        padded.Dt[:-1, :m], padded.Dt[-1, :m] = form.D.T, form.output_offset
-        padded.initial_mean[:n], padded.initial_cov[:n, :n] = form.initial_mean, form.initial_cov
-        padded.Q[:n, :n], padded.R[:, :m] = form.process_cov, form.measurement_cov
+        for target, value in zip(self._targets, (*form, form.A, form.C), strict=True):
+            target[...] = value
 
     def gradient(self) -> sk.StateSpace:
-        n, m, sums = self.states, self.outputs, self.sums
-        initial_cov, Q, R = sums.initial_cov[:n, :n], sums.Q[:n, :n], sums.R[:, :m]
-        return sk.StateSpace(
-            A=sums.A[:n, :n].copy(),
-            B=sums.Bt[:-1, :n].T.copy(),
-            C=sums.C[:, :, :n].copy(),
-            D=sums.Dt[:-1, :m].T.copy(),
-            state_offset=sums.Bt[-1, :n].copy(),
-            output_offset=sums.Dt[-1, :m].copy(),
-            initial_mean=sums.initial_mean[:n].copy(),
-            initial_cov=(initial_cov + initial_cov.T) * 0.25,
-            process_cov=(Q + Q.T) * 0.25,
-            measurement_cov=(R + R.T) * 0.25,
-        )
+        coefficients, covariances = self._slopes[:7], self._slopes[7:]
+        return sk.StateSpace(*[part.copy() for part in coefficients], *[(part + part.T) * 0.25 for part in covariances])
 
 
 _local = threading.local()
 
 
-def workspace(states: int, outputs: int, features: int, inputs: int, samples: int) -> Workspace:
+def workspace(states: int, outputs: int, features: int, inputs: int) -> Workspace:
     """This thread's workspace, which is kept for as long as the sizes stay the same."""
-    key = (shape_for(states, outputs, samples), states, outputs, features, inputs)
+    key = (states, outputs, features, inputs)
     if getattr(_local, "key", None) != key:
         _local.workspace, _local.key = Workspace(*key), key
     return _local.workspace
