@@ -47,9 +47,7 @@ def record(model, samples=500, seed=0, missing=0.0, coloured=False):
         u = scipy.signal.lfilter([np.sqrt(1 - 0.95**2)], [1, -0.95], u, axis=0) + 2
     y = model.simulate(u, rng)
     y[rng.random(y.shape) < missing] = np.nan
-    if samples == 1:
-        return sk.dataset(np.tile(u, (2, 1)), np.tile(y, (2, 1))).isel(time=[0])
-    return sk.dataset(u, y)
+    return sk.dataset(u, y, outputs=[f"y{index + 1}" for index in range(y.shape[1])])
 
 
 def standard(**changes):

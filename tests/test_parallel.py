@@ -25,7 +25,9 @@ def cluster():
 def test_results_do_not_depend_on_the_executor(data, cluster, cli):
     with ThreadPoolExecutor(1) as serial, distributed.Client(cluster) as client:
         fits = [sk.identify(data, executor=executor) for executor in (serial, None, client.get_executor())]
-        choices = [sk.select(data, [1], identifier="ml", executor=executor) for executor in (serial, client.get_executor())]
+        choices = [
+            sk.select(data, [1], identifier="ml", executor=executor) for executor in (serial, client.get_executor())
+        ]
         sk.write(data, "data.nc")
         with distributed.get_task_stream(client) as stream:
             assert cli("fit", "data.nc", "-o", "fit.nc", "--scheduler", cluster.scheduler_address)[0] == 0

@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 
 from sysidkit.analysis.inference import as_model
-from sysidkit.fitting.fit import Fit
 from sysidkit.errors import SysidError
+from sysidkit.fitting.fit import Fit
 from sysidkit.interfaces.model import Model, form_of
 
 

@@ -4,8 +4,8 @@ from typing import Any
 
 from sysidkit.analysis.inference import as_model
 from sysidkit.analysis.linearisation import Linearised, checked_point, linearise
-from sysidkit.fitting.fit import Fit
 from sysidkit.errors import SysidError, import_extra
+from sysidkit.fitting.fit import Fit
 from sysidkit.interfaces.model import Model
 
 
@@ -17,7 +17,7 @@ def _exported(subject: Any, operating_point: Any) -> tuple[Linearised, float]:
 
 
 def to_scipy(model: Model | Fit, operating_point: Any = None) -> Any:
-    """A discrete `scipy.signal.StateSpace` for a model or fit. A bilinear one needs the constant input to linearise at."""
+    """A discrete `scipy.signal.StateSpace` for a model or fit. A bilinear one needs an input to linearise at."""
     import scipy.signal
 
     system, dt = _exported(model, operating_point)
@@ -25,7 +25,7 @@ def to_scipy(model: Model | Fit, operating_point: Any = None) -> Any:
 
 
 def to_control(model: Model | Fit, operating_point: Any = None) -> Any:
-    """Like `to_scipy`, for python-control. A fit passes on its channel names, with `_` for the `.` that control forbids."""
+    """Like `to_scipy`, for python-control. A fit passes on its channel names, with `_` for each forbidden `.`."""
     control = import_extra("control", "control", "Export to python-control")
     system, dt = _exported(model, operating_point)
     names = {role: [name.replace(".", "_") for name in getattr(model, role, ())] for role in ("inputs", "outputs")}

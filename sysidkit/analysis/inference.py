@@ -8,8 +8,8 @@ import xarray as xr
 
 from sysidkit.arrays import Array
 from sysidkit.data.signals import Signals
-from sysidkit.fitting.fit import Fit
 from sysidkit.errors import SysidError, SysidWarning
+from sysidkit.fitting.fit import Fit
 from sysidkit.interfaces.estimator import StateEstimator
 from sysidkit.interfaces.model import Model
 from sysidkit.plugin_system.components import create, name_of
@@ -61,7 +61,9 @@ def log_likelihood(model: Model | Fit, data: xr.Dataset, estimator: Any = "kalma
     return float(estimator.log_likelihood(model, signals))
 
 
-def log_likelihood_gradient(model: Model | Fit, data: xr.Dataset, estimator: Any = "kalman") -> tuple[float, dict[str, Array]]:
+def log_likelihood_gradient(
+    model: Model | Fit, data: xr.Dataset, estimator: Any = "kalman"
+) -> tuple[float, dict[str, Array]]:
     """The log-likelihood, and its gradient for each parameter.
 
     A covariance's gradient G is symmetric: a symmetric change dS moves the log-likelihood by sum(G * dS).

@@ -45,7 +45,9 @@ def checked_point(subject: Any, operating_point: Any) -> Array:
         operating_point = [operating_point[name] for name in names if name in operating_point]
     point = np.atleast_1d(as_floats(operating_point, "operating_point"))
     if point.shape != (count,) or not np.isfinite(point).all():
-        raise SysidError(f"operating_point needs one finite value for each of the {count} inputs, not {point.tolist()}.")
+        raise SysidError(
+            f"operating_point needs one finite value for each of the {count} inputs, not {point.tolist()}."
+        )
     return point
 
 

@@ -8,8 +8,8 @@ from sysidkit.analysis.inference import as_model
 from sysidkit.analysis.prediction import output_moments
 from sysidkit.arrays import Array, as_floats
 from sysidkit.data.signals import Signals
-from sysidkit.fitting.fit import Fit
 from sysidkit.errors import SysidError
+from sysidkit.fitting.fit import Fit
 from sysidkit.forms.matrix_model import bare
 from sysidkit.interfaces.model import Model, form_of
 from sysidkit.plugin_system.components import create

@@ -10,8 +10,8 @@ from sysidkit.analysis.inference import coords_along, paired
 from sysidkit.arrays import Array
 from sysidkit.data.dataset import conform
 from sysidkit.data.signals import Signals
-from sysidkit.fitting.fit import Fit
 from sysidkit.errors import SysidError
+from sysidkit.fitting.fit import Fit
 from sysidkit.forms.state_space import StateSpace, observe
 from sysidkit.interfaces.estimator import StateEstimator
 from sysidkit.interfaces.model import Model, form_of

@@ -28,9 +28,10 @@ def _standardised(values: Array) -> Array:
 def _correlation(first: Array, second: Array, signals: Signals, lags: int) -> tuple[Array, Array]:
     """Sums of first[t] second[t - lag] within experiments, as (lag, first, second), and their numbers of terms."""
     sums = np.zeros((2, lags + 1, first.shape[1], second.shape[1]))
-    for index, convert in enumerate((np.nan_to_num, lambda values: 1.0 - np.isnan(values))):
+    values, present = (np.nan_to_num(first), np.nan_to_num(second)), (1.0 - np.isnan(first), 1.0 - np.isnan(second))
+    for index, (left, right) in enumerate((values, present)):
         for rows in signals.experiments:
-            a, b = convert(first[rows]), convert(second[rows])
+            a, b = left[rows], right[rows]
             for lag in range(min(lags + 1, len(a))):
                 sums[index, lag] += a[lag:].T @ b[: len(b) - lag]
     return sums[0], sums[1]

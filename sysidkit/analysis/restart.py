@@ -13,7 +13,9 @@ from sysidkit.interfaces.model import Model
 
 def best_simulation(model: Model, signals: Signals) -> tuple[Array, Array]:
     """The noise-free outputs from each experiment's least-squares initial state, and those states."""
-    spread = np.array([np.std(column[~np.isnan(column)]) if np.isfinite(column).any() else 1.0 for column in signals.y.T])
+    spread = np.array(
+        [np.std(column[~np.isnan(column)]) if np.isfinite(column).any() else 1.0 for column in signals.y.T]
+    )
     spread, outputs, states = np.where(spread > 0, spread, 1.0), [], []
     for rows in signals.experiments:
         u, y = signals.u[rows], signals.y[rows]

@@ -10,8 +10,8 @@ import xarray as xr
 from sysidkit.analysis.inference import as_model, sampled_like
 from sysidkit.data.dataset import channel_matrix, channels_of, conform, dataset
 from sysidkit.data.signals import Signals
-from sysidkit.fitting.fit import Fit
 from sysidkit.errors import SysidError, SysidWarning
+from sysidkit.fitting.fit import Fit
 from sysidkit.forms.state_space import spectral_radius
 from sysidkit.interfaces.model import Model
 from sysidkit.limits import LIMITS
@@ -39,7 +39,9 @@ def simulate(model: Model | Fit, u: Any, noise: bool = False, seed: int | None =
     if isinstance(u, xr.Dataset):
         data = conform(u)
         if data.sizes["output"] != model.sizes["output"]:
-            raise SysidError(f"The model has {model.sizes['output']} outputs and the dataset {data.sizes['output']}. Pass data.u.")
+            raise SysidError(
+                f"The model has {model.sizes['output']} outputs and the dataset {data.sizes['output']}. Pass data.u."
+            )
         data = data.assign(y=xr.zeros_like(data["y"]))
     else:
         if u is None or isinstance(u, Integral):
@@ -50,7 +52,7 @@ def simulate(model: Model | Fit, u: Any, noise: bool = False, seed: int | None =
         values, names = channel_matrix(u, "u")
         blank = xr.DataArray(np.zeros((len(values), model.sizes["output"])), dims=("time", "output"))
         data = dataset(
-            xr.DataArray(values, dims=("time", "input")),
+            values,
             blank,
             model.dt or 1.0,
             names,

@@ -83,7 +83,7 @@ def uncertainty(
         parts = value, std, np.maximum(value - width * std, lower), np.minimum(value + width * std, upper)
         for suffix, part in zip(("", "_std", "_lower", "_upper"), parts, strict=True):
             variables[name + suffix] = (_DIMS[name], part)
-    coords = coords_along(conform(data), *_RESPONSE) | quantities.coords
+    coords: dict[Any, Any] = coords_along(conform(data), *_RESPONSE) | quantities.coords
     if "time" in coords and "time" in data.coords:
         coords["time"] += (data["time"].attrs,)
     return xr.Dataset(variables | {"operating_point": ("input", point)}, coords, {"level": level, "dt": signals.dt})
@@ -99,12 +99,17 @@ class _Quantities:
         self.bounds: dict[str, Any] = {"gain": (0.0, np.inf), "pole_magnitude": (0.0, np.inf)}
         declared = {} if problem.is_black_box else declarations(type(model))
         self._entries = [
-            (name, index) for name, item in declared.items() if not item.covariance for index in np.ndindex(np.shape(getattr(model, name)))
+            (name, index)
+            for name, item in declared.items()
+            if not item.covariance
+            for index in np.ndindex(np.shape(getattr(model, name)))
         ]
         if self._entries:
             self.coords["parameter"] = [name + (str(list(index)) if index else "") for name, index in self._entries]
             self.coords["unit"] = ("parameter", [declared[name].unit for name, _ in self._entries])
-            self.bounds["estimate"] = np.array([(declared[name].lower, declared[name].upper) for name, _ in self._entries]).T
+            self.bounds["estimate"] = np.array(
+                [(declared[name].lower, declared[name].upper) for name, _ in self._entries]
+            ).T
         if self._form is None:
             return
         poles = np.linalg.eigvals(self._form.A).astype(complex)
@@ -151,7 +156,9 @@ def _deviations(problem: Problem, quantities: _Quantities) -> dict[str, Array]:
         for name in centre:
             variance[name] += slope[name] ** 2
     sizes = {name: np.abs(value).max(axis=0, initial=0) for name, value in centre.items()}
-    sizes |= {"phase": 180.0, "estimate": np.abs(centre.get("estimate", 0))} | {name: 1.0 for name in centre if "pole" in name}
+    sizes |= {"phase": 180.0, "estimate": np.abs(centre.get("estimate", 0))} | {
+        name: 1.0 for name in centre if "pole" in name
+    }
     for slope in map(slopes, flat):
         for name in centre:
             variance[name][np.abs(slope[name]) > 1e-2 * (sizes[name] + np.sqrt(variance[name]))] = np.inf

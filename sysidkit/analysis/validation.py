@@ -13,8 +13,8 @@ from sysidkit.analysis.restart import best_for_filtering, best_simulation
 from sysidkit.arrays import Array
 from sysidkit.data.dataset import conform
 from sysidkit.data.signals import Signals, digest
-from sysidkit.fitting.fit import Fit
 from sysidkit.errors import NumericalError, SysidError
+from sysidkit.fitting.fit import Fit
 from sysidkit.interfaces.estimator import StateEstimator
 from sysidkit.interfaces.model import Model
 from sysidkit.plugin_system.options import checked
@@ -22,7 +22,9 @@ from sysidkit.plugin_system.options import checked
 _SERIES = ("time", "output")
 
 
-def validate(model: Model | Fit, data: xr.Dataset, horizon: int = 1, lags: int = 20, estimator: Any = None) -> xr.Dataset:
+def validate(
+    model: Model | Fit, data: xr.Dataset, horizon: int = 1, lags: int = 20, estimator: Any = None
+) -> xr.Dataset:
     """Score a model, or a fit, on a record whose initial state is estimated first.
 
     `horizon` is the number of steps ahead for the prediction figures, and `lags` the reach of the residual tests.
@@ -61,7 +63,10 @@ def _scores(y: Array, estimate: Array) -> dict[str, Any]:
     seen = ~np.isnan(y)
     count, measured = seen.sum(axis=0), np.where(seen, y, 0.0)
     error = np.where(seen, np.nan_to_num(estimate - y, nan=np.inf, posinf=np.inf, neginf=np.inf), 0.0)
-    size, spread = np.linalg.norm(error, axis=0), np.linalg.norm(seen * (measured - measured.sum(axis=0) / count), axis=0)
+    size, spread = (
+        np.linalg.norm(error, axis=0),
+        np.linalg.norm(seen * (measured - measured.sum(axis=0) / count), axis=0),
+    )
     row_error, row_size = np.linalg.norm(error, axis=1), np.linalg.norm(measured, axis=1)
     return {
         "simulation_fit": ("output", np.where(spread > 0, 100 * (1 - size / spread), np.nan)),

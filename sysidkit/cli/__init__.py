@@ -12,7 +12,15 @@ from sysidkit.errors import SysidError, SysidWarning
 
 
 @click.group(
-    commands=[working.run, working.fit, working.batch, working.predict, working.convert, inspecting.show, inspecting.plugins],
+    commands=[
+        working.run,
+        working.fit,
+        working.batch,
+        working.predict,
+        working.convert,
+        inspecting.show,
+        inspecting.plugins,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(package_name="sysidkit")

@@ -68,17 +68,27 @@ def echo_json(data: Any) -> None:
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run parallel work on this Dask scheduler.")
 opening = _all(
-    click.option("--time", multiple=True, callback=_time, metavar="NAME", help="The time column, or 'false' to ignore it."),
+    click.option(
+        "--time", multiple=True, callback=_time, metavar="NAME", help="The time column, or 'false' to ignore it."
+    ),
     click.option("--time-unit", metavar="UNIT", help="The time column's unit, if it states none: ms, s, min, h, ..."),
     click.option("--dayfirst", type=bool, metavar="true|false", help="Whether 01/02/2024 is in February."),
-    click.option("--reader", metavar="NAME", callback=lambda _, __, value: value and literal(value), help="Force a reader."),
+    click.option(
+        "--reader", metavar="NAME", callback=lambda _, __, value: value and literal(value), help="Force a reader."
+    ),
     click.option("--delimiter", metavar="CHAR", help="The separator in a text file, or 'tab'."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
     click.option("--encoding", metavar="NAME", help="The encoding of a text file."),
     click.option("--header", type=int, metavar="LINE", help="The line of the column names; 0 for none."),
     click.option("--names", multiple=True, callback=names, metavar="A,B", help="Names for all the columns."),
-    click.option("--missing", multiple=True, callback=_missing, metavar="VALUE", help="A further mark for a missing value."),
-    click.option("--sheet", callback=lambda _, __, value: int(value) if value and value.isdigit() else value, help="A sheet's name or number."),
+    click.option(
+        "--missing", multiple=True, callback=_missing, metavar="VALUE", help="A further mark for a missing value."
+    ),
+    click.option(
+        "--sheet",
+        callback=lambda _, __, value: int(value) if value and value.isdigit() else value,
+        help="A sheet's name or number.",
+    ),
     click.option("--group", metavar="PATH", help="A group in a netCDF file."),
 )
 reading = _all(
@@ -90,11 +100,30 @@ reading = _all(
     opening,
 )
 fitting = _all(
-    click.option("--model", metavar="NAME", callback=lambda _, __, value: value and literal(value), help="The family.  [default: bilinear_observation]"),
-    click.option("--identifier", multiple=True, metavar="A,B", help="A method, a chain, or a TOML table with options.  [default: auto]"),
-    click.option("--estimator", metavar="NAME", callback=lambda _, __, value: value and literal(value), help="The state estimator.  [default: kalman]"),
-    click.option("--focus", type=click.Choice(["prediction", "simulation"]), help="What to fit.  [default: prediction]"),
-    click.option("--fixed", multiple=True, callback=assignments, metavar="NAME=VALUE", help="Hold a parameter, as in D=0."),
+    click.option(
+        "--model",
+        metavar="NAME",
+        callback=lambda _, __, value: value and literal(value),
+        help="The family.  [default: bilinear_observation]",
+    ),
+    click.option(
+        "--identifier",
+        multiple=True,
+        metavar="A,B",
+        help="A method, a chain, or a TOML table with options.  [default: auto]",
+    ),
+    click.option(
+        "--estimator",
+        metavar="NAME",
+        callback=lambda _, __, value: value and literal(value),
+        help="The state estimator.  [default: kalman]",
+    ),
+    click.option(
+        "--focus", type=click.Choice(["prediction", "simulation"]), help="What to fit.  [default: prediction]"
+    ),
+    click.option(
+        "--fixed", multiple=True, callback=assignments, metavar="NAME=VALUE", help="Hold a parameter, as in D=0."
+    ),
     click.option("--offsets/--no-offsets", default=None, help="Fit the two offsets.  [default: offsets]"),
     click.option("--stable", is_flag=True, default=None, help="Keep the poles inside the unit circle."),
     click.option("--ridge", type=float, help="The weight of a prior on the bilinear terms."),
@@ -108,5 +137,11 @@ def take_fitting(options: dict[str, Any]) -> dict[str, Any]:
     chain: list[Any] = []
     for text in options.pop("identifier"):
         value = literal(text)
-        chain += value.replace(" ", "").split(",") if isinstance(value, str) else value if isinstance(value, list) else [value]
+        chain += (
+            value.replace(" ", "").split(",")
+            if isinstance(value, str)
+            else value
+            if isinstance(value, list)
+            else [value]
+        )
     return given(taken | {"identifier": chain or None, "fixed": options.pop("fixed") or None})

@@ -49,7 +49,10 @@ def show(file: Path, as_json: bool, **options: Any) -> None:
         ["Rows", f"{found['rows']:,}" + f" in {found['experiments']} experiments" * (found["experiments"] > 1)],
         ["Sample time", "about " * bool(found["gaps"]) + step + (f", from {found['time']!r}" if found["time"] else "")],
         *(["Gaps", text] for text in found["gaps"] or ["none"] * bool(found["time"])),
-        *(["Note", text] for text in found["notes"] + [item["problem"] for item in found["channels"] if item["problem"]]),
+        *(
+            ["Note", text]
+            for text in found["notes"] + [item["problem"] for item in found["channels"] if item["problem"]]
+        ),
     ]
     rows = [["Column", "Channel", "Unit", "Rows", "Missing", "Min", "Max"]]
     for position, item in enumerate(found["channels"], 1):
@@ -67,21 +70,28 @@ def plugins(as_json: bool) -> None:
     from sysidkit.plugin_system import registry
 
     known = registry.current().load()
-    components = [
+    components: list[dict[str, Any]] = [
         {"kind": entry.kind, "name": entry.name, "package": entry.origin.package, "version": entry.origin.version}
         | {"summary": (inspect.getdoc(entry.component) or "").partition("\n")[0], "options": _defaults(entry.component)}
         | {"conflict": len({rival.component for rival in known.of_kind(kind) if rival.name == entry.name}) > 1}
         for kind in registry.INTERFACES
         for entry in known.of_kind(kind)
     ]
-    broken = [{"plugin": o.plugin, "package": o.package, "version": o.version, "cause": cause} for o, cause in known.broken.items()]
+    broken = [
+        {"plugin": o.plugin, "package": o.package, "version": o.version, "cause": cause}
+        for o, cause in known.broken.items()
+    ]
     if as_json:
-        flags.echo_json({"components": components, "broken": broken, "blocked": [origin.plugin for origin in known.blocked]})
+        flags.echo_json(
+            {"components": components, "broken": broken, "blocked": [origin.plugin for origin in known.blocked]}
+        )
         return
     for item in components:
         clash = f"  (name claimed twice: use {item['package']}:{item['name']})" * bool(item["conflict"])
-        click.echo(f"{item['kind']} {click.style(item['name'], bold=True)}  [{item['package']} {item['version']}]{clash}")
-        options: Any = item["options"]
+        click.echo(
+            f"{item['kind']} {click.style(item['name'], bold=True)}  [{item['package']} {item['version']}]{clash}"
+        )
+        options = item["options"]
         for text in filter(None, (str(item["summary"]), ", ".join(f"{key}={value}" for key, value in options.items()))):
             click.echo(textwrap.fill(text, 110, initial_indent="    ", subsequent_indent="    "))
     for item in broken:

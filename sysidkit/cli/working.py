@@ -65,7 +65,14 @@ def _print_result(context: Context, as_json: bool) -> int:
 @click.command()
 @click.argument("pipeline", type=_PATH)
 @click.option("--check", is_flag=True, help="Check the pipeline, and run nothing.")
-@click.option("--set", "overrides", multiple=True, callback=flags.assignments, metavar="STEP.KEY=VALUE", help="Override a value, as in identify.order=3.")
+@click.option(
+    "--set",
+    "overrides",
+    multiple=True,
+    callback=flags.assignments,
+    metavar="STEP.KEY=VALUE",
+    help="Override a value, as in identify.order=3.",
+)
 @flags.scheduler
 @flags.as_json
 def run(pipeline: Path, check: bool, overrides: dict[str, Any], scheduler: str | None, as_json: bool) -> int:
@@ -82,7 +89,9 @@ def run(pipeline: Path, check: bool, overrides: dict[str, Any], scheduler: str |
 
 @click.command()
 @click.argument("files", nargs=-1, required=True, type=_PATH)
-@click.option("--order", metavar="N|auto", help="The number of states, or 'auto' to select order, model and focus.  [default: 2]")
+@click.option(
+    "--order", metavar="N|auto", help="The number of states, or 'auto' to select order, model and focus.  [default: 2]"
+)
 @click.option("-o", "--output", type=_PATH, help="Save the fit here, as netCDF.")
 @click.option("--report", type=_PATH, help="Write an HTML report here.")
 @click.option("--train", metavar="SHARE|ROWS", help="Fit on this first part, and validate on the rest.")
@@ -103,7 +112,11 @@ def fit(
     """Fit a model to FILES, which are separate experiments on one system."""
     settings = flags.take_fitting(options)
     if order == "auto":
-        lists = {plural: [settings.pop(key)] for key, plural in (("model", "models"), ("focus", "focuses")) if key in settings}
+        lists = {
+            plural: [settings.pop(key)]
+            for key, plural in (("model", "models"), ("focus", "focuses"))
+            if key in settings
+        }
         search = {"use": "select", **settings, **lists}
     elif order is None or order.isdecimal():
         search = {"use": "identify", **settings, **flags.given({"order": order and int(order)})}
@@ -146,7 +159,9 @@ def batch(files: tuple[Path, ...], order: int | None, output: Path, scheduler: s
             results[index] = error
     with dask_executor(scheduler) as executor, warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"Record \d+ failed")  # Reported below, by the file's name.
-        outcomes: dict[int, Any] = results | dict(zip(records, sk.identify_batch(records.values(), executor=executor, **settings), strict=True))
+        outcomes: dict[int, Any] = results | dict(
+            zip(records, sk.identify_batch(records.values(), executor=executor, **settings), strict=True)
+        )
     rows = []
     for index, (file, target) in enumerate(zip(files, targets, strict=True)):
         if isinstance(result := outcomes[index], SysidError):
@@ -188,9 +203,11 @@ def convert(files: tuple[Path, ...], output: Path | None, **options: Any) -> Non
     if output is None:
         if len(files) != 2:
             raise click.UsageError("Give the file to write with -o.")
-        files, output = files[:1], files[1]
+        files, output = files[:1], files[-1]
         if output.exists():  # Two inputs with a forgotten -o look just like this.
             raise SysidError(f"{output} exists. To replace it, name it with -o.")
     data = _run_steps([_source(files, options), {"use": "save", "path": output}]).data
     assert data is not None
-    click.echo(f"Wrote {output}: {data.sizes['time']:,} rows, {data.sizes['input']} inputs, {data.sizes['output']} outputs.")
+    click.echo(
+        f"Wrote {output}: {data.sizes['time']:,} rows, {data.sizes['input']} inputs, {data.sizes['output']} outputs."
+    )

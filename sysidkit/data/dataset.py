@@ -72,6 +72,13 @@ def assemble(
             f"u has shape {u_values.shape} and y has shape {y_values.shape}: they need the same number of rows. "
             "Time is the first axis."
         )
+    is_named = outputs is not None or y_names is not None
+    could_be_transposed = y_values.shape[1] > len(y_values) == 1 and (u is None or u_values.shape == y_values.shape)
+    if could_be_transposed and not (is_named or isinstance(y, xr.DataArray)):
+        raise SysidError(
+            f"y has shape {y_values.shape}: is that one sample of {y_values.shape[1]} channels? Time is the first axis, "
+            "so transpose a single channel. For a single sample, name its outputs."
+        )
     if not len(y_values) or not y_values.shape[1]:
         raise SysidError(f"y has shape {y_values.shape}: a dataset needs at least one sample of one output.")
     coords: dict[str, Any] = {"time": np.arange(len(y_values)) * dt}
@@ -110,17 +117,11 @@ def channel_matrix(value: Any, symbol: str) -> tuple[Array, list[str] | None]:
         labels = [value.name] if isinstance(value, pd.Series) else list(value.columns)
         names = [str(label) for label in labels] if all(isinstance(label, str) for label in labels) else None
         value = value.to_numpy(na_value=np.nan) if value.isna().to_numpy().any() else value.to_numpy()
-    labelled = names is not None or isinstance(value, xr.DataArray)
     array = as_floats(value, symbol)
     if array.ndim not in (1, 2):
         raise SysidError(f"{symbol} has shape {array.shape}; expected (samples,) or (samples, channels).")
     array = array[:, None] if array.ndim == 1 else array
-    rows, columns = array.shape
-    if rows == 1 and columns > 1 and not labelled:
-        raise SysidError(
-            f"{symbol} has shape {array.shape}: is that one sample of {columns} channels? Time is the first axis, so "
-            "transpose a single channel. For a single sample, pass a DataArray with a 'time' dimension."
-        )
+    columns = array.shape[1]
     if columns > LIMITS.channels:
         raise SysidError(
             f"{symbol} has shape {array.shape}, which means {columns} channels; the limit is {LIMITS.channels}. "
@@ -184,7 +185,7 @@ def check_finite(data: xr.Dataset) -> None:
         if bad.any():
             sample, channel = np.argwhere(bad)[0]
             value = values[sample, channel]
-            advice = "Fill gaps with sk.fill_inputs or a 'fill' step" if np.isnan(value) else "Correct or cut it out"
+            advice = "Fill gaps with the option fill, or a 'fill' step" if np.isnan(value) else "Correct or cut it out"
             raise SysidError(
                 f"The {role} {str(data[role].values[channel])!r} is {value} at sample {sample} "
                 f"({bad.sum()} such values in all). {advice}."

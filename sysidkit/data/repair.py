@@ -20,7 +20,7 @@ def _experiments(data: xr.Dataset) -> list[slice]:
     return list(itertools.starmap(slice, itertools.pairwise(experiment_bounds(data).tolist())))
 
 
-def _times(data: xr.Dataset) -> Array:
+def _times(data: xr.Dataset) -> Any:
     if "time" not in data.coords:
         return np.arange(data.sizes["time"]) * float(data.attrs["dt"])
     time = data["time"].values
@@ -37,7 +37,9 @@ def resample(data: xr.Dataset, dt: float) -> xr.Dataset:
     time, experiments, inputs = _times(data), _experiments(data), data.sizes["input"]
     values = np.hstack([data["u"].values, data["y"].values])
     if (size := sum(np.ptp(time[rows]) / dt + 1 for rows in experiments) * (values.shape[1] + 1)) > LIMITS.values:
-        raise SysidError(f"Resampling to dt {dt:g} would make {size:.3g} values; the limit is {LIMITS.values:,}. Is dt in seconds?")
+        raise SysidError(
+            f"Resampling to dt {dt:g} would make {size:.3g} values; the limit is {LIMITS.values:,}. Is dt in seconds?"
+        )
     grids, means, empty = [], [], 0
     for rows in experiments:
         steps = np.diff(time[rows])
@@ -58,21 +60,34 @@ def resample(data: xr.Dataset, dt: float) -> xr.Dataset:
         means.append(part)
     if empty:
         effect = "outputs are missing" + (" and inputs are interpolated" if inputs else "")
-        warnings.warn(f"{empty:,} of {sum(map(len, grids)):,} bins hold no sample. There, {effect}.", SysidWarning, stacklevel=2)
-    if lost := sorted(str(name) for name, item in data.variables.items() if "time" in item.dims and name not in ("u", "y", "time", "experiment")):
+        warnings.warn(
+            f"{empty:,} of {sum(map(len, grids)):,} bins hold no sample. There, {effect}.", SysidWarning, stacklevel=2
+        )
+    if lost := sorted(
+        str(name)
+        for name, item in data.variables.items()
+        if "time" in item.dims and name not in ("u", "y", "time", "experiment")
+    ):
         warnings.warn(f"Resampling leaves out {', '.join(lost)}.", SysidWarning, stacklevel=2)
     coords: dict[str, Any] = {"time": ("time", np.concatenate(grids), data["time"].attrs)}
     if len(experiments) > 1:
-        coords["experiment"] = ("time", np.repeat(data["experiment"].values[[rows.start for rows in experiments]], list(map(len, grids))))
+        coords["experiment"] = (
+            "time",
+            np.repeat(data["experiment"].values[[rows.start for rows in experiments]], list(map(len, grids))),
+        )
     table = np.vstack(means)
-    result = data.drop_dims("time").assign(u=(("time", "input"), table[:, :inputs]), y=(("time", "output"), table[:, inputs:]))
+    result = data.drop_dims("time").assign(
+        u=(("time", "input"), table[:, :inputs]), y=(("time", "output"), table[:, inputs:])
+    )
     result.attrs = {key: value for key, value in data.attrs.items() if key != UNEVEN} | {"dt": dt}
     return result.assign_coords(coords)
 
 
 def _bin_means(values: Array, bins: Any) -> Array:
     seen = ~np.isnan(values)
-    sums, counts = (np.column_stack([np.bincount(bins, column) for column in part.T]) for part in (np.where(seen, values, 0), seen))
+    sums, counts = (
+        np.column_stack([np.bincount(bins, column) for column in part.T]) for part in (np.where(seen, values, 0), seen)
+    )
     return np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
 
 
@@ -88,11 +103,15 @@ def fill_inputs(data: xr.Dataset, method: Fill = "linear", limit: int | None = N
         column = channel[rows]
         gaps, known = np.flatnonzero(np.isnan(column)), np.flatnonzero(~np.isnan(column))
         if not len(known):
-            raise SysidError(f"The input {str(name)!r} has no value in the experiment that starts at sample {rows.start}.")
+            raise SysidError(
+                f"The input {str(name)!r} has no value in the experiment that starts at sample {rows.start}."
+            )
         edges = np.concatenate([[-1], known, [len(column)]])
         if limit is not None and (longest := np.diff(edges).max() - 1) > limit:
             start = rows.start + edges[np.diff(edges).argmax()] + 1
-            raise SysidError(f"The input {str(name)!r} has a gap of {longest} samples at sample {start}; the limit is {limit}.")
+            raise SysidError(
+                f"The input {str(name)!r} has a gap of {longest} samples at sample {start}; the limit is {limit}."
+            )
         if method == "hold":
             column[gaps] = column[known[np.maximum(np.searchsorted(known, gaps) - 1, 0)]]
         else:

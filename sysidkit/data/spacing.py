@@ -30,7 +30,9 @@ def spacing(experiments: list[Array]) -> Spacing:
     worst, on_grid = np.abs(steps - mean).max(), stray <= 0.35 * mean
     window = max(1, min(20, len(steps) // 2))
     rates = np.convolve(steps, np.ones(window) / window, "valid")
-    if (on_grid and worst <= _ROUNDING * mean) or (worst <= _JITTER * mean and np.abs(rates / mean - 1).max() <= _RATE_CHANGE):
+    if (on_grid and worst <= _ROUNDING * mean) or (
+        worst <= _JITTER * mean and np.abs(rates / mean - 1).max() <= _RATE_CHANGE
+    ):
         # A coarsely rounded step of 0.1 should come back as 0.1: keep only the digits that the stamps support.
         doubt = (2 * stray + 4 * np.spacing(np.abs(stamps).max())) * len(experiments) / len(steps)
         return Spacing(_shortest(mean, doubt), [])
@@ -47,7 +49,9 @@ def spacing(experiments: list[Array]) -> Spacing:
                 f"{count:,} {what}{'s' * (count > 1)} (the first after data row {row + 1}, "
                 f"from {stamps[row]:.12g} to {stamps[row + 1]:.12g})"
             )
-    return Spacing(_shortest(typical, 0.02 * typical), faults or [f"uneven steps, from {steps.min():.6g} to {steps.max():.6g}"])
+    return Spacing(
+        _shortest(typical, 0.02 * typical), faults or [f"uneven steps, from {steps.min():.6g} to {steps.max():.6g}"]
+    )
 
 
 def _shortest(value: float, doubt: float) -> float:

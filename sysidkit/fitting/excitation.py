@@ -21,7 +21,9 @@ def check_record(problem: Problem, inputs: Sequence[str], outputs: Sequence[str]
         if not len(seen):
             raise SysidError(f"The output {name!r} has no observed value. Leave it out.")
         if fits_noise and seen.min() == seen.max():
-            raise SysidError(f"The output {name!r} is constant at {seen[0]:g}, so it has no dynamics to fit. Leave it out.")
+            raise SysidError(
+                f"The output {name!r} is constant at {seen[0]:g}, so it has no dynamics to fit. Leave it out."
+            )
     warnings = _check_length(problem)
     if problem.is_black_box and not any(np.isnan(problem.held(name)).any() for name in ("B", "C", "D")):
         return warnings
@@ -35,7 +37,8 @@ def check_record(problem: Problem, inputs: Sequence[str], outputs: Sequence[str]
     for index, others in _dependent(rows, u.shape[1]).items() if fits_noise else ():
         if others:
             warnings.append(
-                f"The output {outputs[index - u.shape[1]]!r} follows exactly from {_listed([*inputs, *outputs], others)}, "
+                f"The output {outputs[index - u.shape[1]]!r} follows exactly from "
+                f"{_listed([*inputs, *outputs], others)}, "
                 "so its noise variance goes to zero and the likelihood means little (Assumption 2). Leave it out."
             )
     needed = min(2 * problem.model.sizes["state"] + 1, 21)

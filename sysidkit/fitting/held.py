@@ -25,10 +25,14 @@ def patterns(model: Model, fixed: Mapping[str, Any] | None, offsets: bool, focus
     """Check the user's `fixed`, and add what `offsets` and `focus` hold."""
     check_names(type(model), fixed)
     held = {name: _pattern(model, name, value) for name, value in (fixed or {}).items()}
-    implied = {} if offsets else dict.fromkeys({"state_offset", "output_offset"} & set(model.parameters), "offsets=False")
+    implied = (
+        {} if offsets else dict.fromkeys({"state_offset", "output_offset"} & set(model.parameters), "offsets=False")
+    )
     if focus == "simulation":
         if "process_cov" not in model.parameters:
-            raise SysidError(f"focus='simulation' holds process_cov at 0, and {type(model).__name__} has no such parameter.")
+            raise SysidError(
+                f"focus='simulation' holds process_cov at 0, and {type(model).__name__} has no such parameter."
+            )
         implied["process_cov"] = "focus='simulation'"
     for name, option in sorted(implied.items()):
         if np.nan_to_num(held.get(name, 0.0)).any():

@@ -34,7 +34,7 @@ from sysidkit.plugin_system.options import checked
 Focus = Literal["prediction", "simulation"]
 STOPS = {
     "max_iterations": "The fit stopped at its iteration limit and may not have converged. Raise max_iterations.",
-    "numerical_failure": "The fit ended in a numerical failure, and this is the best model before it. Try a lower order.",
+    "numerical_failure": "The fit ended in a numerical failure; this is the best model before it. Try a lower order.",
     "interrupted": "The fit was interrupted, and this is the best model so far.",
 }
 
@@ -173,7 +173,9 @@ def run_chain(chain: Sequence[Identifier], problem: Problem) -> Fit:
                 "Try a lower order or another initial model."
             ) from error
         if not isinstance(latest, Fit):
-            raise SysidError(f"The identifier {name_of(type(identifier))!r} returned {type(latest).__name__}, not a Fit.")
+            raise SysidError(
+                f"The identifier {name_of(type(identifier))!r} returned {type(latest).__name__}, not a Fit."
+            )
         fit = latest if fit is None else latest.after(fit)
         if fit.stop_reason == "interrupted":
             break
@@ -234,7 +236,9 @@ def prepare(
     if stable:
         form_of(start, "stable=True")
     if ridge and not (problem.is_black_box and signals.features(start).shape[1] > 1):
-        raise SysidError(f"ridge acts on the bilinear terms of a black-box model, and this {name_of(type(start))!r} has none.")
+        raise SysidError(
+            f"ridge acts on the bilinear terms of a black-box model, and this {name_of(type(start))!r} has none."
+        )
     inputs, outputs = channels_of(data)
     notes = check_record(problem, list(inputs), list(outputs))
     for index, stage in enumerate(chain):

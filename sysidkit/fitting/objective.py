@@ -13,6 +13,7 @@ from sysidkit.fitting import initial_state, penalties
 from sysidkit.fitting.coordinates import Covariance, Entries
 from sysidkit.fitting.problem import Problem
 from sysidkit.forms.matrix_model import MatrixModel
+from sysidkit.forms.state_space import StateSpace
 from sysidkit.interfaces.model import Model, form_of
 from sysidkit.interfaces.parameter import declarations
 from sysidkit.parallel import raise_if_interrupted
@@ -138,13 +139,15 @@ class Objective:
         total = sum(value for value, _ in terms)
         if not math.isfinite(total):
             raise NumericalError("The model is past a barrier.")
-        slopes = form._make(map(sum, zip(*(slope for _, slope in terms), strict=True)))
+        slopes = StateSpace(*(np.sum(parts, axis=0) for parts in zip(*(slope for _, slope in terms), strict=True)))
         return total, model.pull_back(slopes)
 
     def _differences(self, vector: Array, value: float) -> Array:
         result = np.zeros(len(vector))
         for i, step in enumerate(1e-6 * np.eye(len(vector))):
-            sides = [side for side in ((self(vector + step) - value), (value - self(vector - step))) if math.isfinite(side)]
+            sides = [
+                side for side in ((self(vector + step) - value), (value - self(vector - step))) if math.isfinite(side)
+            ]
             result[i] = np.mean(sides) / 1e-6 if sides else 0.0
         return result
 
@@ -208,6 +211,10 @@ def _can_outgrow_initial_cov(problem: Problem, model: Model) -> bool:
     """Whether `initial_cov` is held above its bound while nothing else fixes the scale of the states."""
     if not problem.is_black_box or "initial_cov" not in problem.fixed or np.isnan(problem.fixed["initial_cov"]).any():
         return False
-    sets_scale = any(np.nan_to_num(problem.held(name)).any() for name in ("B", "C", "process_cov", "state_offset", "initial_mean"))
-    can_spike = np.isnan(problem.held("measurement_cov")).any() and len(problem.signals.bounds) - 1 <= len(problem.held("A"))
+    sets_scale = any(
+        np.nan_to_num(problem.held(name)).any() for name in ("B", "C", "process_cov", "state_offset", "initial_mean")
+    )
+    can_spike = np.isnan(problem.held("measurement_cov")).any() and len(problem.signals.bounds) - 1 <= len(
+        problem.held("A")
+    )
     return bool(can_spike and not sets_scale and math.isfinite(penalties.scale_barrier(form_of(model, "A fit"))[0]))

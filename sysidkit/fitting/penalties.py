@@ -47,7 +47,7 @@ def barrier(form: StateSpace) -> tuple[float, StateSpace]:
 
 
 def scale_barrier(form: StateSpace) -> tuple[float, StateSpace]:
-    """Keeps a held `initial_cov` above its bound. A fit could otherwise shrink it in effect, by enlarging the states."""
+    """Keeps a held `initial_cov` above its bound. A fit could otherwise escape it by enlarging the states."""
     room = form.initial_cov - initial_state.least_initial_cov(form.A, form.process_cov)
     if not np.linalg.eigvalsh(room)[0] > 0:
         return math.inf, zero_like(form)

@@ -90,7 +90,9 @@ class Problem:
                 A = model.parameters["A"]
                 model = model.with_parameters({"A": np.where(free, A * min(0.99, 0.999 / spectral_radius(A)), A)})
         if not self.allows(model):
-            raise SysidError("stable=True needs a stable start, but the initial model or the held entries of A are not.")
+            raise SysidError(
+                "stable=True needs a stable start, but the initial model or the held entries of A are not."
+            )
         return model
 
     def allows(self, model: Model) -> bool:
@@ -102,7 +104,7 @@ class Problem:
         return penalties.ridge(form_of(model, "ridge"), self.ridge)[0] if self.ridge else 0.0
 
     def penalty_terms(self, form: StateSpace) -> tuple[StateSpace, Array]:
-        """The gradient of `penalty`, and the matrix W for which it equals the sum over k >= 1 of tr(C[k] W C[k]') / 2."""
+        """The gradient of `penalty`, and the matrix W that makes it the sum over k >= 1 of tr(C[k] W C[k]') / 2."""
         steps = penalties.reached(form)
         return penalties.ridge(form, self.ridge)[1], self.ridge * np.einsum("jau,jbu->ab", steps, steps)
 
@@ -120,7 +122,7 @@ class Problem:
         ) and len(self.signals.bounds) - 1 <= len(self.model.parameters["initial_cov"])
 
     def least_initial_cov(self, model: Model) -> Array:
-        """What a fit of a `MatrixModel` keeps `initial_cov` above if the problem `is_unbounded`: n steps of process noise."""
+        """The floor of a `MatrixModel`'s `initial_cov` when the problem `is_unbounded`: n steps of process noise."""
         return initial_state.least_initial_cov(model.parameters["A"], model.parameters["process_cov"])
 
 

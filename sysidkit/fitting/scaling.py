@@ -75,7 +75,9 @@ class Scaling:
         return Signals(self._u.apply(signals.u), self._y.apply(signals.y), signals.bounds, signals.dt)
 
     def held(self) -> dict[str, Array]:
-        return {name: value.reshape(self._shapes[name]) * getattr(self._factors, name) for name, value in self._held.items()}
+        return {
+            name: value.reshape(self._shapes[name]) * getattr(self._factors, name) for name, value in self._held.items()
+        }
 
     def scaled(self, model: Model) -> Model:
         form = self._shifted(form_of(model, "Scaling"), 1.0)

@@ -109,7 +109,9 @@ def _listed(value: Any, name: str) -> list[Any]:
 def _candidates(
     data: xr.Dataset, orders: Any, models: Any, focuses: Any, options: dict[str, Any], has_inputs: bool
 ) -> list[_Candidate]:
-    sizes = sorted({check_order(order) for order in (orders if isinstance(orders, range) else _listed(orders, "orders"))})
+    sizes = sorted(
+        {check_order(order) for order in (orders if isinstance(orders, range) else _listed(orders, "orders"))}
+    )
     families = [(spec, name_of(resolve("model", spec)[0])) for spec in _listed(models, "models")]
     aims = [checked("focus", focus, Focus) for focus in _listed(focuses, "focuses")]
     if not has_inputs:  # Every family is then linear, and nothing drives a simulation.
@@ -146,7 +148,9 @@ def _assess(stretches: list[slice], horizon: int | None, job: Job) -> _Outcome:
             break
         y = signals.y.copy()
         y[rows] = np.nan
-        y[:, np.isnan(y).all(axis=0)] = signals.y[:, np.isnan(y).all(axis=0)]  # An output seen only here cannot be hidden.
+        y[:, np.isnan(y).all(axis=0)] = signals.y[
+            :, np.isnan(y).all(axis=0)
+        ]  # An output seen only here cannot be hidden.
         # The whole search is repeated. Starting from `fit` would be quicker, but it has seen the hidden rows.
         problem = attrs.evolve(job.problem, signals=attrs.evolve(signals, y=y).window(_span(y)))
         partial = run_job(attrs.evolve(job, problem=problem))
@@ -164,7 +168,9 @@ def _assess(stretches: list[slice], horizon: int | None, job: Job) -> _Outcome:
         with np.errstate(all="ignore"):
             errors = np.where(np.isnan(signals.y[rows]), 0.0, estimate - signals.y[rows])
             # Against the whole record's variance, so that a quiet stretch does not get a loud vote.
-            squares[fold] = (errors**2).sum(axis=0) / np.nansum((signals.y - np.nanmean(signals.y, axis=0)) ** 2, axis=0)
+            squares[fold] = (errors**2).sum(axis=0) / np.nansum(
+                (signals.y - np.nanmean(signals.y, axis=0)) ** 2, axis=0
+            )
     return _Outcome(fit, np.nan_to_num(squares, nan=np.inf, posinf=np.inf))
 
 
@@ -205,7 +211,9 @@ def _choose(candidates: list[_Candidate], outcomes: dict[int, _Outcome], observe
         "aic": 2 * count - 2 * log_likelihood,
         "bic": math.log(observed) * count - 2 * log_likelihood,
         "selected": [i == winner for i in rows],
-        "status": [r.stop_reason if isinstance(r, Fit) else "not run" if isinstance(r, Job) else str(r) for r in results],
+        "status": [
+            r.stop_reason if isinstance(r, Fit) else "not run" if isinstance(r, Job) else str(r) for r in results
+        ],
     }
     notes = []
     if failed := [result for result in results if isinstance(result, SysidError)]:

@@ -65,9 +65,7 @@ class GreyBox(Model):
 
 
 def _completed(given: Mapping[str, Any]) -> tuple[StateSpace, Array]:
-    arrays = {
-        key: np.array(value, dtype=float, ndmin=len(DIMS.get(key, DIMS["A"]))) for key, value in given.items()
-    }
+    arrays = {key: np.array(value, dtype=float, ndmin=len(DIMS.get(key, DIMS["A"]))) for key, value in given.items()}
     inputs = next((arrays[key].shape[1] for key in ("B", "D") if key in arrays), 0)
     sizes = {"state": len(arrays["A"]), "input": inputs, "output": len(arrays["measurement_cov"])}
     intensity = arrays.pop("process_intensity", np.zeros_like(arrays["A"]))

@@ -48,7 +48,9 @@ class StoredModel(Model):
 
     def features(self, u: Array) -> Array:
         if self.feature_kind not in FEATURES:
-            raise SysidError(f"The model {self.family!r} has its matrices, but its observation needs its plugin. Install it.")
+            raise SysidError(
+                f"The model {self.family!r} has its matrices, but its observation needs its plugin. Install it."
+            )
         return FEATURES[self.feature_kind](u)
 
     def pull_back(self, gradient: StateSpace) -> dict[str, Array]:

@@ -78,12 +78,16 @@ def declarations(family: type) -> dict[str, Declaration]:
     return {field.name: field.metadata[_KEY] for field in attrs.fields(family) if _KEY in field.metadata}
 
 
-def checked_values(declared: Mapping[str, Declaration], given: Mapping[str, Any], features: Callable[[Array], Array]) -> dict[str, Array]:
+def checked_values(
+    declared: Mapping[str, Declaration], given: Mapping[str, Any], features: Callable[[Array], Array]
+) -> dict[str, Array]:
     """Read-only arrays for all parameters, with defaults filled in. `features` gives the size of that axis."""
     missing = [name for name, item in declared.items() if given[name] is None and item.default is None]
     if missing:
         raise SysidError(f"No value was given for {', '.join(missing)}.")
-    arrays = {name: as_floats(item.default if given[name] is None else given[name], name) for name, item in declared.items()}
+    arrays = {
+        name: as_floats(item.default if given[name] is None else given[name], name) for name, item in declared.items()
+    }
     sizes = _vote_on_sizes(declared, arrays, given)
     if any("feature" in item.dims for item in declared.values()):
         sizes["feature"] = np.shape(features(np.ones((1, sizes.get("input", 0)))))[-1]

@@ -72,7 +72,9 @@ def override(document: dict[str, Any], target: str, value: Any) -> None:
     steps = document["step"]
     numbers = [number for number, step in enumerate(steps, 1) if head in (str(number), step.get("use"))]
     if not numbers:
-        raise SysidError(f"Cannot set {target!r}: {unknown_name('step', head, {str(step.get('use')) for step in steps})}")
+        raise SysidError(
+            f"Cannot set {target!r}: {unknown_name('step', head, {str(step.get('use')) for step in steps})}"
+        )
     if len(numbers) > 1:
         raise SysidError(f"Cannot set {target!r}: steps {numbers} all use {head!r}. Give the step's number instead.")
     table = steps[numbers[0] - 1]

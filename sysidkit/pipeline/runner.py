@@ -63,7 +63,9 @@ def _checked_steps(tables: list[dict[str, Any]], source: Path | None) -> list[St
         use = table.pop("use", None)
         with _in_step(number, use):
             if not isinstance(use, str):
-                raise SysidError(f"It needs the key 'use', with a step's name. It has: {', '.join(table) or 'no keys'}.")
+                raise SysidError(
+                    f"It needs the key 'use', with a step's name. It has: {', '.join(table) or 'no keys'}."
+                )
             component, _, label = resolve("step", use)
             steps.append(options.build(component, table, label, source.absolute().parent if source else Path.cwd()))
             steps[-1].check(plan)

@@ -137,7 +137,8 @@ def _resolve(text: str, folder: Path) -> Path:
 def _describe(hint: Any) -> str:
     origin, arguments = typing.get_origin(hint) or hint, typing.get_args(hint)
     if origin in (Union, types.UnionType):
-        return " or ".join(_describe(member) for member in arguments if member is not type(None))
+        hidden = (type(None), int) if float in arguments else (type(None),)
+        return " or ".join(_describe(member) for member in arguments if member not in hidden)
     if origin is Literal:
         return " or ".join(map(repr, arguments))
     if origin in (list, tuple, Sequence):

@@ -137,7 +137,9 @@ class Registry:
     def add(self, name: str, component: type) -> None:
         kinds = [kind for kind in INTERFACES if inspect.isclass(component) and issubclass(component, interface(kind))]
         if not kinds:
-            raise SysidError(f"Cannot register {component!r}: it must subclass one of {', '.join(INTERFACES.values())}.")
+            raise SysidError(
+                f"Cannot register {component!r}: it must subclass one of {', '.join(INTERFACES.values())}."
+            )
         entry = _entry(kinds[0], name, component, SCRIPT)
         with self._lock:
             kept = [old for old in self.entries if (old.kind, old.name, old.origin) != (entry.kind, name, SCRIPT)]
@@ -168,7 +170,7 @@ def _entry(kind: str, name: Any, component: Any, origin: Origin) -> Entry:
     if not (inspect.isclass(component) and issubclass(component, interface(kind))):
         raise SysidError(f"The {kind} {name!r} must be a subclass of sysidkit.{INTERFACES[kind]}, not {component!r}.")
     if inspect.isabstract(component):
-        raise SysidError(f"The {kind} {name!r} lacks {', '.join(sorted(component.__abstractmethods__))}.")
+        raise SysidError(f"The {kind} {name!r} lacks {', '.join(sorted(vars(component)['__abstractmethods__']))}.")
     return Entry(kind, name, component, origin)
 
 

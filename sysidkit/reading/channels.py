@@ -46,7 +46,9 @@ def usable(column: Column) -> Column:
     if column.problem:
         raise SysidError(column.problem)
     if not column.is_numeric:
-        raise SysidError(f"The column {column.name!r} does not hold real numbers: it starts with {str(column.values[0])!r}.")
+        raise SysidError(
+            f"The column {column.name!r} does not hold real numbers: it starts with {str(column.values[0])!r}."
+        )
     return column
 
 

@@ -113,7 +113,9 @@ def find_stamps(
 
 def _checked(values: Array, column: Column) -> Array:
     if not np.isfinite(values).all():
-        raise SysidError(f"The time column {column.name!r} has no value in data row {np.argmin(np.isfinite(values)) + 1}.")
+        raise SysidError(
+            f"The time column {column.name!r} has no value in data row {np.argmin(np.isfinite(values)) + 1}."
+        )
     return values
 
 
@@ -124,7 +126,9 @@ def _from_calendar(columns: Sequence[Column], dayfirst: bool | None, rows: Any =
         if values.dtype.kind not in "Mm":
             texts = [str(value).strip() for value in values]
             is_clock = _kind(column) == "clock"
-            values = dates.parse_clock(texts, column.name) if is_clock else dates.parse_dates(texts, column.name, dayfirst)
+            values = (
+                dates.parse_clock(texts, column.name) if is_clock else dates.parse_dates(texts, column.name, dayfirst)
+            )
         if values.dtype.kind == "M" and np.asarray(total).dtype.kind == "M":
             raise SysidError("The option time names two columns of dates. Name a date and a clock time.")
         total = values + total

@@ -20,7 +20,9 @@ def is_clock(text: str) -> bool:
 
 
 def is_date(text: str) -> bool:
-    return bool(_NUMERIC_DATE.match(text.strip()) or (_OTHER_DATE.match(text.strip()) and re.search(r"\d{4}|\d:\d\d", text)))
+    return bool(
+        _NUMERIC_DATE.match(text.strip()) or (_OTHER_DATE.match(text.strip()) and re.search(r"\d{4}|\d:\d\d", text))
+    )
 
 
 def parse_clock(texts: list[str], name: str) -> Any:
@@ -61,7 +63,7 @@ def _year_first(texts: list[str], name: str, dayfirst: bool | None) -> list[str]
                 "Say which with the option dayfirst (true or false)."
             )
         dayfirst = could_be_day
-    result = []
+    result: list[str] = []
     for text, match in zip(texts, matches, strict=True):
         if match:
             day, month = (match[1], match[3]) if dayfirst else (match[3], match[1])

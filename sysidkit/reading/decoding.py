@@ -33,7 +33,9 @@ def decode_file(path: Path, encoding: str | None) -> tuple[str, list[str]]:
     except LookupError:
         raise SysidError(f"Unknown encoding {encoding!r}. Examples are 'utf-8', 'cp1252' and 'shift_jis'.") from None
     except UnicodeError as error:
-        raise SysidError(f"It is not valid {encoding}, or it is cut short ({error}). Give the option encoding.") from None
+        raise SysidError(
+            f"It is not valid {encoding}, or it is cut short ({error}). Give the option encoding."
+        ) from None
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if _CONTROL.search(text):
         raise SysidError("It holds binary data, not text.")

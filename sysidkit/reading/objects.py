@@ -20,7 +20,9 @@ def table_of(source: Any) -> Table:
         return table_of_xarray(source)
     if isinstance(source, pd.Series | pd.DataFrame):
         return _table_of_frame(pd.DataFrame(source))
-    raise SysidError(f"Expected a path, or a pandas or xarray object, not {type(source).__name__}. For arrays, use sk.dataset.")
+    raise SysidError(
+        f"Expected a path, or a pandas or xarray object, not {type(source).__name__}. For arrays, use sk.dataset."
+    )
 
 
 def _values(series: Any) -> Any:
@@ -69,8 +71,12 @@ def table_of_xarray(source: xr.Dataset) -> Table:
                 continue
             labels = _channel_names(source, str(name), wide[0] if wide else None, variable.dims)
             columns += [Column(label, _flat(part), unit) for label, part in zip(labels, values.T, strict=False)]
-    numbers = {key: value for key, value in source.attrs.items() if isinstance(value, int | float | np.number)}
-    numbers |= {key: item.values for key, item in source.variables.items() if not item.ndim and item.dtype.kind in "fiu"}
+    numbers: dict[Any, Any] = {
+        key: value for key, value in source.attrs.items() if isinstance(value, int | float | np.number)
+    }
+    numbers |= {
+        key: item.values for key, item in source.variables.items() if not item.ndim and item.dtype.kind in "fiu"
+    }
     return Table(columns, constants={str(key): float(value) for key, value in numbers.items()})
 
 
@@ -98,7 +104,9 @@ def _table_of_dataset(data: xr.Dataset) -> Table:
     columns = [
         Column(str(name), values, str(unit))
         for symbol, role in CHANNELS.items()
-        for name, unit, values in zip(data[role].values, data[f"{role}_unit"].values, data[symbol].values.T, strict=True)
+        for name, unit, values in zip(
+            data[role].values, data[f"{role}_unit"].values, data[symbol].values.T, strict=True
+        )
     ]
     for name, variable in data.variables.items():
         if variable.dims == ("time",):

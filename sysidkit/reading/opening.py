@@ -20,7 +20,9 @@ from sysidkit.storage.sources import file_head
 def open_table(source: Any, reader: Any, options: Mapping[str, Any]) -> Table:
     if not isinstance(source, str | os.PathLike):
         if reader is not None or options:
-            raise SysidError(f"{', '.join(options) or 'reader'} applies to files, and the source is a {type(source).__name__}.")
+            raise SysidError(
+                f"{', '.join(options) or 'reader'} applies to files, and the source is a {type(source).__name__}."
+            )
         table = table_of(source)
     else:
         table = _read_file(Path(source), reader, options)
@@ -51,7 +53,10 @@ def _read_file(path: Path, spec: Any, options: Mapping[str, Any]) -> Table:
 
 def _claimant(path: Path, head: bytes) -> str:
     claims: dict[bool, list[str]] = {False: [], True: []}
-    failures = [f" The plugin {origin.plugin!r} failed to load: {cause}" for origin, cause in registry.current().load().broken.items()]
+    failures = [
+        f" The plugin {origin.plugin!r} failed to load: {cause}"
+        for origin, cause in registry.current().load().broken.items()
+    ]
     entries = registry.current().of_kind("reader")
     for entry in entries:
         component: Any = entry.component
@@ -65,5 +70,7 @@ def _claimant(path: Path, head: bytes) -> str:
         raise SysidError(f"The readers {', '.join(map(repr, names))} all claim it. Pick one with the option reader.")
     if not names:
         known = ", ".join(sorted(entry.name for entry in entries))
-        raise SysidError(f"It is in no format that a reader knows ({known}). If it is compressed, unpack it." + "".join(failures))
+        raise SysidError(
+            f"It is in no format that a reader knows ({known}). If it is compressed, unpack it." + "".join(failures)
+        )
     return names[0]

@@ -15,7 +15,12 @@ from sysidkit.storage.sources import blaming
 
 
 def overview(
-    path: Any, time: Any = None, time_unit: str | None = None, dayfirst: bool | None = None, reader: Any = None, **options: Any
+    path: Any,
+    time: Any = None,
+    time_unit: str | None = None,
+    dayfirst: bool | None = None,
+    reader: Any = None,
+    **options: Any,
 ) -> dict[str, Any]:
     """Problems that `read` would raise for a column or the time stamps are listed here instead."""
     with blaming(path):
@@ -38,7 +43,12 @@ def overview(
 
 
 def _describe(column: Column) -> dict[str, Any]:
-    result: dict[str, Any] = {"name": column.name, "unit": column.unit, "rows": len(column.values), "problem": column.problem}
+    result: dict[str, Any] = {
+        "name": column.name,
+        "unit": column.unit,
+        "rows": len(column.values),
+        "problem": column.problem,
+    }
     if not column.is_numeric or column.problem:
         return result | {"missing": None, "min": None, "max": None}
     seen = column.values[~np.isnan(column.values)].astype(float)

@@ -2,10 +2,8 @@
 
 import itertools
 import math
-import os
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -65,7 +63,9 @@ def read(
         A reader, if the file's content should not decide, and its options, such as `decimal` or `sheet`.
     """
     with blaming(path):
-        inputs, outputs = (checked(key, _as_list(value), _NAMES) for key, value in (("inputs", inputs), ("outputs", outputs)))
+        inputs, outputs = (
+            checked(key, _as_list(value), _NAMES) for key, value in (("inputs", inputs), ("outputs", outputs))
+        )
         time = checked("time", _as_list(time), _NAMES | Literal[False])
         time_unit, dayfirst = checked("time_unit", time_unit, str | None), checked("dayfirst", dayfirst, bool | None)
         dt, resample = (None if step is None else checked_dt(step) for step in (dt, resample))
@@ -99,7 +99,9 @@ def _chosen(table: Table, inputs: Any, outputs: Any) -> tuple[list[Column], list
     if table.dataset is not None:
         count, total = table.dataset.sizes["input"], table.dataset.sizes["input"] + table.dataset.sizes["output"]
         for role, names, stored in ((0, inputs, table.columns[:count]), (1, outputs, table.columns[count:total])):
-            found[role] = [column for column in stored if column not in found[1 - role]] if names is None else found[role]
+            found[role] = (
+                [column for column in stored if column not in found[1 - role]] if names is None else found[role]
+            )
     if outputs is not None and not outputs:
         raise SysidError("outputs is empty. Name at least one channel.")
     everything = [*found[0], *found[1]]
@@ -131,25 +133,38 @@ def _remaining(table: Table, inputs: list[Column], stamps: Stamps | None, notes:
     return [usable(find(table.columns, column.label)) for column in outputs]
 
 
-def _dataset(table: Table, inputs: list[Column], outputs: list[Column], stamps: Stamps | None, dt: float | None) -> xr.Dataset:
+def _dataset(
+    table: Table, inputs: list[Column], outputs: list[Column], stamps: Stamps | None, dt: float | None
+) -> xr.Dataset:
     labels, rows = experiment_column(table, [*inputs, *outputs]), len(outputs[0].values)
     for column in filter(None, [*inputs, *outputs, *(stamps.columns if stamps else ()), labels]):
         if len(column.values) != rows:
-            raise SysidError(f"{column.name!r} has {len(column.values):,} samples and {outputs[0].name!r} has {rows:,}.")
+            raise SysidError(
+                f"{column.name!r} has {len(column.values):,} samples and {outputs[0].name!r} has {rows:,}."
+            )
     experiments = experiment_slices(labels, rows)
     time, step, fault = _timing(stamps, experiments, dt, stated_dt(table))
-    u, y = (xr.DataArray(np.array([c.values for c in part], dtype=float).reshape(-1, rows).T, dims=("time", "channel")) for part in (inputs, outputs))
+    u, y = (
+        xr.DataArray(np.array([c.values for c in part], dtype=float).reshape(-1, rows).T, dims=("time", "channel"))
+        for part in (inputs, outputs)
+    )
     names = distinct_names(inputs, table.columns), distinct_names(outputs, table.columns)
     data = assemble(u, y, step, *names, input_units=[c.unit for c in inputs], output_units=[c.unit for c in outputs])
     in_seconds = stamps.unit if stamps else table.dt is not None and dt is None
     data = data.assign_coords(time=("time", time, {"units": "s"} if in_seconds else {}))
     if labels is not None:
-        data = data.assign_coords(experiment=("time", np.repeat(np.arange(len(experiments)), [r.stop - r.start for r in experiments])))
-    data.attrs = ({UNEVEN: fault} if fault else {"dt": step}) | ({"start_time": stamps.start} if stamps and stamps.start else {})
+        data = data.assign_coords(
+            experiment=("time", np.repeat(np.arange(len(experiments)), [r.stop - r.start for r in experiments]))
+        )
+    data.attrs = ({UNEVEN: fault} if fault else {"dt": step}) | (
+        {"start_time": stamps.start} if stamps and stamps.start else {}
+    )
     return data
 
 
-def _timing(stamps: Stamps | None, experiments: list[slice], dt: float | None, stated: float | None) -> tuple[Array, float, str]:
+def _timing(
+    stamps: Stamps | None, experiments: list[slice], dt: float | None, stated: float | None
+) -> tuple[Array, float, str]:
     """The time coordinate, the sample time, and what is uneven about the stamps, if anything."""
     counts = np.concatenate([np.arange(rows.stop - rows.start) for rows in experiments])
     if stamps is None or not counts.any():
@@ -157,18 +172,20 @@ def _timing(stamps: Stamps | None, experiments: list[slice], dt: float | None, s
         return counts * step if stamps is None else stamps.values, step, ""
     step, faults = spacing([stamps.values[rows] for rows in experiments])
     name = stamps.columns[0].name
+    size = f"{step:g} s" if stamps.unit else f"{step:g}"
     if faults:
-        return stamps.values, step, (
-            f"The time stamps in the column {name!r} are not evenly spaced: {'; '.join(faults)}. The typical step is "
-            f"{step:g}{' s' * bool(stamps.unit)}. Bin them with the option resample (such as resample = {step:g}) or a "
-            "'resample' step. To ignore the stamps, set time to false and give dt."
+        fault = (
+            f"The time stamps in {name!r} are not evenly spaced: {'; '.join(faults)}. The typical step is {size}. "
+            f"Bin them with the option resample (such as resample = {step:g}) or a 'resample' step. "
+            "To ignore the stamps, set time to false and give dt."
         )
+        return stamps.values, step, fault
     origins = np.concatenate([np.full(rows.stop - rows.start, stamps.values[rows.start]) for rows in experiments])
     if not stamps.unit and step == 1 and (dt or stated):  # The column only counts the samples.
         return (origins + counts) * (dt or stated), dt or stated or step, ""
     if dt is not None and not math.isclose(dt, step, rel_tol=0.01):
         raise SysidError(
-            f"dt is {dt:g}, but the time column {name!r} steps by {step:g}{' s' * bool(stamps.unit)}. Leave dt out, give "
+            f"dt is {dt:g}, but the time column {name!r} steps by {size}. Leave dt out, give "
             "time_unit, use resample for another rate, or set time to false."
         )
     step = dt or (stated if stated and math.isclose(stated, step, rel_tol=1e-4) else step)

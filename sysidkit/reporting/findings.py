@@ -11,12 +11,16 @@ LEVEL = 0.01  # Several tests are run at once, so a finding needs more than the 
 def findings(fit: Fit, validation: xr.Dataset, intervals: xr.Dataset | None) -> list[str]:
     notes = list(fit.warnings)
     if validation.attrs["on_training_data"]:
-        notes.append("The scores come from the data that the model was fitted to, so they flatter it. Hold some data back.")
+        notes.append(
+            "The scores come from the data that the model was fitted to, so they flatter it. Hold some data back."
+        )
     has_products = (form := fit.model.state_space()) is None or len(form.C) > 1
     for j, output in enumerate(map(str, validation["output"].values)):
         part = validation.isel(output=j)
         if (score := float(part["simulation_fit"])) < 50:
-            notes.append(f"The simulation of {output!r} fits only {score:.3g}%: the inputs leave much of it unexplained.")
+            notes.append(
+                f"The simulation of {output!r} fits only {score:.3g}%: the inputs leave much of it unexplained."
+            )
         if "whiteness_p" not in part:
             continue
         if part["whiteness_p"] < LEVEL:
@@ -25,13 +29,20 @@ def findings(fit: Fit, validation: xr.Dataset, intervals: xr.Dataset | None) -> 
                 if fit.provenance.get("focus") == "simulation"
                 else "A higher order may do better"
             )
-            notes.append(f"The prediction errors of {output!r} follow a pattern. {cause}. The bands and intervals are too narrow.")
+            notes.append(
+                f"The prediction errors of {output!r} follow a pattern. {cause}. "
+                "The bands and intervals below are too narrow."
+            )
         for test, message in (
             ("input_p", "still depend on {}: the model misses part of that response."),
             (
                 "bilinear_p",
                 "depend on products of {} with past inputs: "
-                + ("the system is nonlinear in a way that this model lacks." if has_products else "try the model 'bilinear_observation'."),
+                + (
+                    "the system is nonlinear in a way that this model lacks."
+                    if has_products
+                    else "try the model 'bilinear_observation'."
+                ),
             ),
         ):
             if names := [repr(str(name)) for name in part["input"].values[part[test].values < LEVEL]]:
@@ -39,5 +50,7 @@ def findings(fit: Fit, validation: xr.Dataset, intervals: xr.Dataset | None) -> 
     if intervals is not None and "pole_magnitude" in intervals:
         vague = ~(intervals["pole_real_upper"] - intervals["pole_real_lower"] < 1).values
         if vague.any():
-            notes.append(f"The data hardly pin down {int(np.sum(vague))} of the poles. A lower order may serve as well.")
+            notes.append(
+                f"The data hardly pin down {int(np.sum(vague))} of the poles. A lower order may serve as well."
+            )
     return notes

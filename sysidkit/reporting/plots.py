@@ -21,7 +21,9 @@ _MAX_PANELS = 8
 
 
 def _figure(rows: int, columns: int, height: float, width: float = 9.0, **shared: Any) -> tuple[Figure, Any]:
-    figure = import_extra("matplotlib.figure", "report", "Plotting").Figure((width, 0.6 + height * rows), layout="constrained")
+    figure = import_extra("matplotlib.figure", "report", "Plotting").Figure(
+        (width, 0.6 + height * rows), layout="constrained"
+    )
     axes = figure.subplots(rows, columns, squeeze=False, **shared)
     for panel in axes.flat:
         panel.grid(alpha=0.25)
@@ -112,7 +114,9 @@ def poles(intervals: xr.Dataset) -> Figure:
     angle = np.linspace(0, 2 * np.pi, 200)
     panel.plot(np.cos(angle), np.sin(angle), color=_MEASURED, linewidth=0.8)
     real, imag = intervals["pole_real"].values, intervals["pole_imag"].values
-    across, up = (np.minimum(intervals[f"{name}_upper"] - intervals[name], 9).values for name in ("pole_real", "pole_imag"))
+    across, up = (
+        (intervals[f"{name}_upper"] - intervals[name]).clip(max=9).values for name in ("pole_real", "pole_imag")
+    )
     panel.errorbar(real, imag, up, across, "x", color=_MODEL, elinewidth=1)
     reach = 1.1 * max(1.0, float(intervals["pole_magnitude"].max()))
     panel.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal", xlabel="Real part", ylabel="Imaginary part")
@@ -148,12 +152,20 @@ def frequency_response(intervals: xr.Dataset) -> Figure:
     frequency = intervals["frequency"].values
     for j, i in np.ndindex(len(outputs), len(inputs)):
         gain, phase = axes[2 * j : 2 * j + 2, i]
-        _band(gain, frequency, *(20 * np.log10(np.maximum(part, 1e-300)) for part in _interval(intervals, "gain", j, i)))
+        _band(
+            gain, frequency, *(20 * np.log10(np.maximum(part, 1e-300)) for part in _interval(intervals, "gain", j, i))
+        )
         _band(phase, frequency, *_interval(intervals, "phase", j, i))
         gain.set_title(f"{inputs[i]} to {outputs[j]}", loc="left", fontsize="medium")
         gain.set(xscale="log", ylabel="Gain [dB]")
         phase.set_ylabel("Phase [deg]")
-        unit = "Hz" if _per_time(intervals) else "cycles a sample" if intervals.attrs["dt"] == 1 else "cycles a unit of time"
+        unit = (
+            "Hz"
+            if _per_time(intervals)
+            else "cycles a sample"
+            if intervals.attrs["dt"] == 1
+            else "cycles a unit of time"
+        )
         axes[-1, i].set_xlabel(f"Frequency [{unit}]")
     return _finish(figure, intervals)
 
@@ -164,7 +176,9 @@ def convergence(fit: Fit) -> Figure:
     trace, stages = fit.history["log_likelihood"].values, fit.history["stage"].values
     for stage in dict.fromkeys(stages):
         where = np.flatnonzero(stages == stage)
-        panel.plot(where, (trace.max() - trace)[where], ".-", markersize=3, linewidth=1, label=str(stage).replace("$", r"\$"))
+        panel.plot(
+            where, (trace.max() - trace)[where], ".-", markersize=3, linewidth=1, label=str(stage).replace("$", r"\$")
+        )
     panel.set_yscale("symlog", linthresh=1e-2)
     panel.set(xlabel="Iteration", ylabel="Log-likelihood still to gain [nats]", ylim=(0, None))
     panel.locator_params(axis="x", integer=True)

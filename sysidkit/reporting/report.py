@@ -56,18 +56,26 @@ def report(
         if intervals.sizes["input"]:
             figures |= {"step": plots.step_response(intervals), "frequency": plots.frequency_response(intervals)}
     source = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
-    page = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source).render(
-        title=title or f"Model of {', '.join(fit.outputs) or 'the outputs'}",
-        facts=[row for row in summary.facts(fit) if not row[0].endswith(" fit")],
-        findings=findings(fit, scores, intervals) + notes,
-        record="the training data" if scores.attrs["on_training_data"] else "data that the fit never saw",
-        figures={name: _png(figure) for name, figure in figures.items()},
-        level=LEVEL,
-        tables=_score_tables(scores) | _interval_tables(intervals),
-        candidates=None if fit.candidates is None else summary.candidate_rows(fit.candidates),
-        point=None if intervals is None else ", ".join(f"{p.input.item()} = {p.item():.4g}" for p in intervals["operating_point"]),
-        parameters={name: np.array2string(np.asarray(value), precision=5) for name, value in fit.model.parameters.items()},
-        provenance=fit.provenance,
+    page = (
+        jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+        .from_string(source)
+        .render(
+            title=title or f"Model of {', '.join(fit.outputs) or 'the outputs'}",
+            facts=[row for row in summary.facts(fit) if not row[0].endswith(" fit")],
+            findings=findings(fit, scores, intervals) + notes,
+            record="the training data" if scores.attrs["on_training_data"] else "data that the fit never saw",
+            figures={name: _png(figure) for name, figure in figures.items()},
+            level=LEVEL,
+            tables=_score_tables(scores) | _interval_tables(intervals),
+            candidates=None if fit.candidates is None else summary.candidate_rows(fit.candidates),
+            point=None
+            if intervals is None
+            else ", ".join(f"{p.input.item()} = {p.item():.4g}" for p in intervals["operating_point"]),
+            parameters={
+                name: np.array2string(np.asarray(value), precision=5) for name, value in fit.model.parameters.items()
+            },
+            provenance=fit.provenance,
+        )
     )
     with replacing(path) as temporary:
         temporary.write_text(page, encoding="utf-8")
@@ -96,17 +104,29 @@ def _verdict(p: float) -> str:
 
 
 def _score_tables(scores: xr.Dataset) -> dict[str, list[list[str]]]:
-    columns = {"simulation_fit": "Simulation fit [%]", "rmse": "RMSE", "prediction_fit": f"{scores.attrs['horizon']}-step fit [%]"}
+    columns = {
+        "simulation_fit": "Simulation fit [%]",
+        "rmse": "RMSE",
+        "prediction_fit": f"{scores.attrs['horizon']}-step fit [%]",
+    }
     columns = {name: title for name, title in columns.items() if name in scores}
     parts = [scores.isel(output=j) for j in range(scores.sizes["output"])]
-    tables = {"scores": [["Output", *columns.values()]], "tests": [["Output", "The errors should not depend on", "Result"]]}
+    tables = {
+        "scores": [["Output", *columns.values()]],
+        "tests": [["Output", "The errors should not depend on", "Result"]],
+    }
     for part in parts:
         name = str(part["output"].item())
         tables["scores"].append([name, *(f"{part[key].item():.{3 if key == 'rmse' else 4}g}" for key in columns)])
         if "whiteness_p" in part:
             tables["tests"].append([name, "their own past", _verdict(part["whiteness_p"].item())])
-            for source, plain, products in zip(part["input"].values, part["input_p"].values, part["bilinear_p"].values, strict=True):
-                tables["tests"] += [[name, str(source), _verdict(plain)], [name, f"{source} times past inputs", _verdict(products)]]
+            for source, plain, products in zip(
+                part["input"].values, part["input_p"].values, part["bilinear_p"].values, strict=True
+            ):
+                tables["tests"] += [
+                    [name, str(source), _verdict(plain)],
+                    [name, f"{source} times past inputs", _verdict(products)],
+                ]
     return tables
 
 
@@ -135,5 +155,7 @@ def _interval_tables(intervals: xr.Dataset | None) -> dict[str, list[list[str]]]
         tables["parameters"] = [["Parameter", "Estimate", "95% interval", "Unit"]]
         for row in (intervals.isel(parameter=k) for k in range(intervals.sizes["parameter"])):
             spread = "held" if row["estimate_std"] == 0 else interval(row, "estimate")
-            tables["parameters"].append([str(row["parameter"].item()), f"{row['estimate'].item():.5g}", spread, str(row["unit"].item())])
+            tables["parameters"].append(
+                [str(row["parameter"].item()), f"{row['estimate'].item():.5g}", spread, str(row["unit"].item())]
+            )
     return tables

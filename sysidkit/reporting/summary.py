@@ -44,19 +44,37 @@ def facts(fit: Fit) -> list[tuple[str, str]]:
         ("Model", f"{family_of(model)}, order {model.sizes['state']}{focus}"),
         ("Inputs", ", ".join(labels(fit.inputs)) or "none"),
         ("Outputs", ", ".join(labels(fit.outputs))),
-        ("Data", f"{fit.provenance['samples']:,} samples, dt {model.dt:g}" if "samples" in fit.provenance and model.dt else ""),
-        ("Search", f"{stages + ': ' if stages else ''}{_STOPS[fit.stop_reason]}" + f" after {iterations} iterations" * bool(iterations)),
+        (
+            "Data",
+            f"{fit.provenance['samples']:,} samples, dt {model.dt:g}"
+            if "samples" in fit.provenance and model.dt
+            else "",
+        ),
+        (
+            "Search",
+            f"{stages + ': ' if stages else ''}{_STOPS[fit.stop_reason]}"
+            + f" after {iterations} iterations" * bool(iterations),
+        ),
         ("Starts", f"{fit.starts_agreed} of {fit.starts.sizes['start']} agreed" if fit.starts is not None else ""),
-        ("Selection", f"chosen from {fit.candidates.sizes['candidate']} candidates" if fit.candidates is not None else ""),
+        (
+            "Selection",
+            f"chosen from {fit.candidates.sizes['candidate']} candidates" if fit.candidates is not None else "",
+        ),
         ("Log-likelihood", f"{fit.log_likelihood:.2f}"),
-        ("Poles", ", ".join(f"{p.real:.4g}" + f" +/- {p.imag:.4g}j" * bool(p.imag) for p in _poles(fit) if p.imag >= 0)),
+        (
+            "Poles",
+            ", ".join(f"{p.real:.4g}" + f" +/- {p.imag:.4g}j" * bool(p.imag) for p in _poles(fit) if p.imag >= 0),
+        ),
     ]
     for name, item in {} if is_plain(model) else declarations(type(model)).items():
         if not item.dims:
             rows.append((name, f"{getattr(model, name):.5g} {item.unit}".strip() + " (held)" * (name in fit.fixed)))
     if (scores := fit.validation) is not None:
         where = "training data" if scores.attrs["on_training_data"] else "validation data"
-        for name, title in (("simulation_fit", "Simulation fit"), ("prediction_fit", f"{scores.attrs['horizon']}-step fit")):
+        for name, title in (
+            ("simulation_fit", "Simulation fit"),
+            ("prediction_fit", f"{scores.attrs['horizon']}-step fit"),
+        ):
             if name in scores:
                 rows.append((title, ", ".join(f"{value:.1f}%" for value in scores[name].values) + f" on {where}"))
     return [(key, value) for key, value in rows if value]
@@ -66,7 +84,10 @@ def candidate_rows(table: xr.Dataset) -> list[list[str]]:
     """The header, and a row for each candidate."""
     rows = [["Order", "Model", "Focus", "Held-out fit", "Log-likelihood", "Parameters", "AIC", "BIC", "Status"]]
     for row in table.to_dataframe().itertuples():
-        numbers = [f"{value:.1f}" if np.isfinite(value) else "-" for value in (row.held_out_fit, row.log_likelihood, row.aic, row.bic)]
+        numbers = [
+            f"{value:.1f}" if np.isfinite(value) else "-"
+            for value in (row.held_out_fit, row.log_likelihood, row.aic, row.bic)
+        ]
         status = "selected" if row.selected else _STOPS.get(row.status, row.status)
         rows.append([str(row.order), row.model, row.focus, *numbers[:2], str(row.parameters), *numbers[2:], status])
     return rows

@@ -15,7 +15,7 @@ from sysidkit.storage.netcdf import write_groups
 
 
 def write(data: xr.Dataset, path: PathLike) -> None:
-    """Store a dataset, or a result such as that of `predict`, atomically: as CSV if `path` ends in .csv, else netCDF."""
+    """Store a dataset, or a result such as that of `predict`, atomically: as CSV for a .csv, else netCDF."""
     if Path(path).suffix.lower() in (".html", ".xlsx", ".xls", ".mat", ".txt", ".tsv", ".json", ".toml"):
         raise SysidError(f"Cannot write {path} in the format that its name suggests. End it in .nc or .csv.")
     is_record = not isinstance(data, xr.Dataset) or "y" in data
@@ -32,14 +32,20 @@ def write(data: xr.Dataset, path: PathLike) -> None:
 
 
 def as_csv(data: xr.Dataset) -> str:
-    time = data["time"] if "time" in data.coords else xr.DataArray(np.arange(data.sizes.get("time", 0)) * data.attrs.get("dt", 1))
+    time = (
+        data["time"]
+        if "time" in data.coords
+        else xr.DataArray(np.arange(data.sizes.get("time", 0)) * data.attrs.get("dt", 1))
+    )
     columns = [(_label("time", time.attrs.get("units", "")), time.values)]
     if "experiment" in data.coords:
         columns.append(("experiment", np.searchsorted(experiment_bounds(data)[1:], np.arange(len(time)), side="right")))
     for key, variable in data.data_vars.items():
         role = next((role for role in CHANNELS.values() if variable.dims == ("time", role)), None)
         if role is None or variable.dtype.kind not in "fiub":
-            raise SysidError(f"CSV cannot hold the variable {key!r}, with dimensions {variable.dims}. Write to .nc instead.")
+            raise SysidError(
+                f"CSV cannot hold the variable {key!r}, with dimensions {variable.dims}. Write to .nc instead."
+            )
         units = data[f"{role}_unit"].values if f"{role}_unit" in data.coords else [""] * data.sizes[role]
         for name, unit, values in zip(data[role].values, units, variable.values.T, strict=True):
             suffix = "" if key in CHANNELS else f" {str(key).removeprefix('y_')}"

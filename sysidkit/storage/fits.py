@@ -31,7 +31,10 @@ def _variables(arrays: Mapping[str, Array], dims: Mapping[str, tuple[str, ...]])
     variables = {}
     for name, array in arrays.items():
         seen = [dims[name][: i + 1].count(dim) for i, dim in enumerate(dims[name])]
-        variables[name] = [dim if count == 1 else f"{dim}_{count}" for dim, count in zip(dims[name], seen, strict=True)], array
+        variables[name] = (
+            [dim if count == 1 else f"{dim}_{count}" for dim, count in zip(dims[name], seen, strict=True)],
+            array,
+        )
     return xr.Dataset(variables)
 
 
@@ -73,7 +76,9 @@ def load(path: PathLike) -> Fit:
         if root.attrs["stop_reason"] not in get_args(StopReason):
             raise ValueError(f"unknown stop_reason {root.attrs['stop_reason']!r}")
         inputs, outputs = (
-            dict(zip(map(str, root[role].values), map(str, root[f"{role}_unit"].values), strict=True)) if role in root.coords else {}
+            dict(zip(map(str, root[role].values), map(str, root[f"{role}_unit"].values), strict=True))
+            if role in root.coords
+            else {}
             for role in ("input", "output")
         )
         return Fit(
@@ -81,7 +86,9 @@ def load(path: PathLike) -> Fit:
             float(root.attrs["log_likelihood"]),
             root.attrs["stop_reason"],
             groups["history"],
-            *(groups.get(name) for name in _TABLES[1:]),  # type: ignore[arg-type]
+            starts=groups.get("starts"),
+            candidates=groups.get("candidates"),
+            validation=groups.get("validation"),
             warnings=tuple(json.loads(root.attrs["warnings"])),
             fixed=_arrays(groups["fixed"]),
             inputs=inputs,
@@ -90,7 +97,9 @@ def load(path: PathLike) -> Fit:
         )
     except (KeyError, ValueError, TypeError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
-        raise SysidError(f"{path} is not a whole fit: {cause}. A copy made by xarray loses the file's groups.") from error
+        raise SysidError(
+            f"{path} is not a whole fit: {cause}. A copy made by xarray loses the file's groups."
+        ) from error
 
 
 def _arrays(group: xr.Dataset) -> dict[str, Any]:
@@ -114,4 +123,6 @@ def _model(root: xr.Dataset, stored: xr.Dataset | None, path: PathLike) -> Model
 
 
 def _agree(first: Array, second: Array) -> bool:
-    return first.shape == second.shape and np.allclose(first, second, rtol=1e-6, atol=1e-9 * np.abs(second).max(initial=0))
+    return first.shape == second.shape and np.allclose(
+        first, second, rtol=1e-6, atol=1e-9 * np.abs(second).max(initial=0)
+    )

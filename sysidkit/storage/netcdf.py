@@ -47,7 +47,9 @@ def read_groups(path: PathLike) -> dict[str, xr.Dataset]:
                 if declared > LIMITS.values:
                     raise SysidError(f"It declares {declared:,} values; the limit is {LIMITS.values:,}.")
                 stores = {name: xr.backends.NetCDF4DataStore(group) for name, group in groups.items()}
-                return {name: xr.open_dataset(store, decode_timedelta=False).compute() for name, store in stores.items()}
+                return {
+                    name: xr.open_dataset(store, decode_timedelta=False).compute() for name, store in stores.items()
+                }
         except (OSError, RuntimeError, ValueError) as error:
             cause = getattr(error, "strerror", None) or error
             raise SysidError(f"It is not a netCDF file, or it is cut short ({cause}).") from error
@@ -57,4 +59,6 @@ def check_format(version: object) -> None:
     if not isinstance(version, Integral) or int(version) < 1:
         raise SysidError(f"Its sysidkit_format is {version!r}, which is no format version.")
     if int(version) > FORMAT:
-        raise SysidError(f"It has sysidkit_format {version}, and this version reads up to format {FORMAT}. Upgrade sysidkit.")
+        raise SysidError(
+            f"It has sysidkit_format {version}, and this version reads up to format {FORMAT}. Upgrade sysidkit."
+        )

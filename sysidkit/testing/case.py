@@ -54,7 +54,9 @@ def expect(condition: Any, message: str) -> None:
 
 def same(first: Any, second: Any) -> bool:
     """Whether two mappings of arrays are identical, NaN included."""
-    return first.keys() == second.keys() and all(np.array_equal(first[key], second[key], equal_nan=True) for key in first)
+    return first.keys() == second.keys() and all(
+        np.array_equal(first[key], second[key], equal_nan=True) for key in first
+    )
 
 
 def pickling(case: Case) -> None:
@@ -76,7 +78,9 @@ def gradient(case: Case) -> None:
     value, slopes = case.estimator.gradient(model, signals)
     expect(np.isclose(value, case.estimator.log_likelihood(model, signals)), "gradient returns another log-likelihood.")
     for name, array in model.parameters.items():
-        expect(name in slopes and np.shape(slopes[name]) == np.shape(array), f"The gradient lacks {name}, or misshapes it.")
+        expect(
+            name in slopes and np.shape(slopes[name]) == np.shape(array), f"The gradient lacks {name}, or misshapes it."
+        )
         direction = rng.standard_normal(np.shape(array))
         if declarations(type(model))[name].covariance:
             expect(np.allclose(slopes[name], slopes[name].T), f"The gradient for {name} is not symmetric.")

@@ -45,10 +45,22 @@ def _functions(kind: str, case: Case) -> list[Function]:
     if kind == "model":
         with_form = [models.valid_form, models.features_by_row] * (case.model.state_space() is not None)
         evaluated = [gradient] * provides("gradient") + [models.simulation_matches_likelihood] * provides("innovations")
-        return [models.immutable, models.determinism, models.input_unchanged, models.storage_round_trip, *with_form, *evaluated]
+        return [
+            models.immutable,
+            models.determinism,
+            models.input_unchanged,
+            models.storage_round_trip,
+            *with_form,
+            *evaluated,
+        ]
     if kind == "estimator":
         optional = gradient, estimators.innovations, estimators.smooth, estimators.moments
-        required = estimators.missing_data, estimators.experiments_add, estimators.determinism, estimators.input_unchanged
+        required = (
+            estimators.missing_data,
+            estimators.experiments_add,
+            estimators.determinism,
+            estimators.input_unchanged,
+        )
         return [*required, *(function for function in optional if provides(function.__name__))]
     if kind == "identifier":
         return [
@@ -108,11 +120,13 @@ def checks(
         data,
         None if path is None else Path(path),
     )
-    return [Check(function.__name__, function, case) for function in (pickling, options_round_trip, *_functions(kind, case))]
+    return [
+        Check(function.__name__, function, case) for function in (pickling, options_round_trip, *_functions(kind, case))
+    ]
 
 
 def suite(component: Any, **context: Any) -> Callable[[Check], None]:
-    """A pytest test with one case for each of `checks(component, **context)`. Assign it to a name that starts with `test_`."""
+    """A pytest test with one case for each of `checks(component, **context)`. Assign it to a `test_...` name."""
     import pytest
 
     @pytest.mark.parametrize("check", checks(component, **context), ids=str)

@@ -31,24 +31,35 @@ def experiments_add(case: Case) -> None:
 def determinism(case: Case) -> None:
     first = case.estimator.log_likelihood(case.model, case.signals)
     case.estimator.log_likelihood(case.model, case.signals.window(slice(7)))
-    expect(first == case.estimator.log_likelihood(case.model, case.signals), "Two calls give different log-likelihoods.")
+    expect(
+        first == case.estimator.log_likelihood(case.model, case.signals), "Two calls give different log-likelihoods."
+    )
 
 
 def input_unchanged(case: Case) -> None:
     signals = Signals.from_dataset(case.with_gaps())
-    before = {name: np.array(value) for name, value in ({"u": signals.u, "y": signals.y} | case.model.parameters).items()}
+    before = {
+        name: np.array(value) for name, value in ({"u": signals.u, "y": signals.y} | case.model.parameters).items()
+    }
     for method in ("log_likelihood", "gradient", "innovations", "smooth", "moments"):
         if case.estimator.provides(method):
             getattr(case.estimator, method)(case.model, signals)
-            expect(same(before, {"u": signals.u, "y": signals.y} | case.model.parameters), f"{method} changed its arguments.")
+            expect(
+                same(before, {"u": signals.u, "y": signals.y} | case.model.parameters),
+                f"{method} changed its arguments.",
+            )
 
 
 def innovations(case: Case) -> None:
     signals = Signals.from_dataset(case.with_gaps())
     error, variance = case.estimator.innovations(case.model, signals)
-    expect(np.array_equal(np.isnan(error), np.isnan(signals.y)), "Errors must be NaN exactly where outputs are missing.")
+    expect(
+        np.array_equal(np.isnan(error), np.isnan(signals.y)), "Errors must be NaN exactly where outputs are missing."
+    )
     total = -np.nansum(np.log(2 * np.pi * variance) + error**2 / variance) / 2
-    expect(np.isclose(total, case.estimator.log_likelihood(case.model, signals)), "They do not sum to the log-likelihood.")
+    expect(
+        np.isclose(total, case.estimator.log_likelihood(case.model, signals)), "They do not sum to the log-likelihood."
+    )
 
 
 def smooth(case: Case) -> None:
@@ -57,7 +68,10 @@ def smooth(case: Case) -> None:
     size = np.abs(states.filtered_mean).max(axis=0)
     for name, mean in (("filtered", early.filtered_mean), ("last smoothed", early.smoothed_mean)):
         gap = np.abs(mean[-1] - states.filtered_mean[half - 1])
-        expect((gap <= 1e-7 * size).all(), f"The {name} state of a shortened record is not the filtered state of the whole.")
+        expect(
+            (gap <= 1e-7 * size).all(),
+            f"The {name} state of a shortened record is not the filtered state of the whole.",
+        )
 
 
 def moments(case: Case) -> None:
@@ -65,8 +79,14 @@ def moments(case: Case) -> None:
     sums, runs = case.estimator.moments(case.model, signals), len(signals.bounds) - 1
     counts = len(signals.y) - runs, int((~np.isnan(signals.y)).any(axis=1).sum()), runs
     expect(tuple(part.samples for part in sums[1:]) == counts, f"The three regressions should count {counts} samples.")
-    expect(np.isclose(sums.log_likelihood, case.estimator.log_likelihood(case.model, signals)), "Its log-likelihood differs.")
+    expect(
+        np.isclose(sums.log_likelihood, case.estimator.log_likelihood(case.model, signals)),
+        "Its log-likelihood differs.",
+    )
     for part in sums[1:]:
         joint = np.block([[part.regressor, part.cross.T], [part.cross, part.noise]])
         spread = np.sqrt(np.abs(np.diag(joint))) + 1e-300
-        expect(np.linalg.eigvalsh(joint / spread / spread[:, None])[0] > -1e-8, "The sums are not those of any distribution.")
+        expect(
+            np.linalg.eigvalsh(joint / spread / spread[:, None])[0] > -1e-8,
+            "The sums are not those of any distribution.",
+        )

@@ -39,7 +39,10 @@ def never_worse(case: Case) -> None:
     if fit.stop_reason != "not_iterative":
         first = problem.estimator.log_likelihood(problem.start(), problem.signals)
         expect(fit.log_likelihood >= first - 1e-8 * abs(first), "The result is less likely than the start.")
-        expect(fit.starts is not None or np.isclose(fit.history["log_likelihood"][0], first), "History entry 0 is not the start.")
+        expect(
+            fit.starts is not None or np.isclose(fit.history["log_likelihood"][0], first),
+            "History entry 0 is not the start.",
+        )
 
 
 def held_entries(case: Case) -> None:
@@ -52,7 +55,9 @@ def held_entries(case: Case) -> None:
 
 def missing_data(case: Case) -> None:
     problem, fit = _solved(case, case.with_gaps())
-    expect(np.isfinite(fit.log_likelihood) and _is_honest(problem, fit), "With gaps, the fit's log-likelihood is wrong.")
+    expect(
+        np.isfinite(fit.log_likelihood) and _is_honest(problem, fit), "With gaps, the fit's log-likelihood is wrong."
+    )
 
 
 def determinism(case: Case) -> None:
@@ -78,4 +83,6 @@ def storage_round_trip(case: Case) -> None:
         fit.save(Path(folder, "fit.nc"))
         loaded = load(Path(folder, "fit.nc"))
     expect(same(loaded.model.parameters, fit.model.parameters), "The model changes in storage.")
-    expect(loaded.stop_reason == fit.stop_reason and loaded.history.equals(fit.history), "The history changes in storage.")
+    expect(
+        loaded.stop_reason == fit.stop_reason and loaded.history.equals(fit.history), "The history changes in storage."
+    )

@@ -26,7 +26,9 @@ def columns(case: Case) -> None:
 
 
 def determinism(case: Case) -> None:
-    first, second = ([(c.label, repr(c.values.tolist())) for c in case.component.read(_sample(case)).columns] for _ in range(2))
+    first, second = (
+        [(c.label, repr(c.values.tolist())) for c in case.component.read(_sample(case)).columns] for _ in range(2)
+    )
     expect(first == second, "Reading the file twice gives different tables.")
 
 

@@ -12,7 +12,9 @@ from sysidkit.testing.case import Case, expect
 
 def _context(case: Case) -> Context:
     given = {"name": "ml", "max_iterations": 0}
-    return Context(case.data.copy(deep=True), fit=prepare(case.data, None, None, given, case.estimator, case.model).run())
+    return Context(
+        case.data.copy(deep=True), fit=prepare(case.data, None, None, given, case.estimator, case.model).run()
+    )
 
 
 def _made(context: Context) -> dict[str, Any]:
@@ -27,7 +29,9 @@ def declares_results(case: Case) -> None:
     case.component.check(plan)
     case.component.run(context)
     for name in {"test", *_made(context)}:
-        expect(plan.has(name) == (name in _made(context)), f"check and run disagree on whether the step makes {name!r}.")
+        expect(
+            plan.has(name) == (name in _made(context)), f"check and run disagree on whether the step makes {name!r}."
+        )
 
 
 def input_unchanged(case: Case) -> None:

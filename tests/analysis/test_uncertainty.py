@@ -24,7 +24,9 @@ def test_intervals_ignore_the_state_basis_and_scale_with_the_output(fit, data):
     ours = sk.uncertainty(fit, data)
     assert_allclose(sk.uncertainty(turned, data)["step_std"], ours["step_std"], rtol=0.02)
     small = data.assign(y=data["y"] * 1e-6)
-    assert_allclose(sk.uncertainty(sk.identify(small, identifier="ml"), small)["step_std"], ours["step_std"] * 1e-6, rtol=0.02)
+    assert_allclose(
+        sk.uncertainty(sk.identify(small, identifier="ml"), small)["step_std"], ours["step_std"] * 1e-6, rtol=0.02
+    )
 
 
 def test_what_the_data_leave_open_has_no_finite_interval():
@@ -43,7 +45,9 @@ def test_other_data_are_pointed_out(fit, truth):
 def test_export_is_the_small_signal_response_and_keeps_dt(tmp_path):
     truth, point = random_model(3, 2, 2, 2), np.array([1.5, -0.7])
     data = record(truth)
-    sk.identify(sk.dataset(data["u"], data["y"], dt=0.001, inputs=["meas.a", "b"]), identifier="ml").save(tmp_path / "fit.nc")
+    sk.identify(sk.dataset(data["u"], data["y"], dt=0.001, inputs=["meas.a", "b"]), identifier="ml").save(
+        tmp_path / "fit.nc"
+    )
     fit = sk.load(tmp_path / "fit.nc")
     wiggle = np.vstack([np.zeros((400, 2)), 1e-6 * data["u"][:50]])
     expected = (fit.model.simulate(point + wiggle, None) - fit.model.simulate(point + 0 * wiggle, None))[400:]

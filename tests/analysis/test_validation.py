@@ -11,7 +11,9 @@ def test_the_metrics_follow_their_definitions():
     model = random_model(1, outputs=2)
     result = sk.validate(model, record(model, missing=0.1), horizon=3)
     y, error = result["y_measured"], result["y_simulated"] - result["y_measured"]
-    assert_allclose(result["simulation_fit"], 100 * (1 - np.sqrt((error**2).sum("time") / ((y - y.mean("time")) ** 2).sum("time"))))
+    assert_allclose(
+        result["simulation_fit"], 100 * (1 - np.sqrt((error**2).sum("time") / ((y - y.mean("time")) ** 2).sum("time")))
+    )
     assert_allclose(result["rmse"], np.sqrt((error**2).mean("time")))
     assert_allclose(result["relative_error"], np.sqrt((error**2).sum() / (y**2).sum()))
     assert_allclose(result["per_sample_error"], np.sqrt((error**2).sum("output") / (y**2).sum("output")).mean())

@@ -46,7 +46,11 @@ def run_time():
 def example1():
     (cube,) = cubes("example1")
     median = cube.drop_vars("status").median("seed")
-    print("| Samples | SNR [dB] | Output error: `auto` | `ml` | `em` | Per-sample error | M error | C error |\n" + "|---" * 8 + "|")
+    print(
+        "| Samples | SNR [dB] | Output error: `auto` | `ml` | `em` | Per-sample error | M error | C error |\n"
+        + "|---" * 8
+        + "|"
+    )
     for samples in cube["samples"].values:
         for snr in cube["snr_db"].values:
             cell = median.sel(samples=samples, snr_db=snr)
@@ -56,7 +60,9 @@ def example1():
     ml, em = cube.sel(identifier="ml"), cube.sel(identifier="em")
     print("ML has the lower output error in", float((ml["relative_error"] < em["relative_error"]).mean()))
     print("ML less EM in nats, quartiles:", np.percentile(ml["log_likelihood"] - em["log_likelihood"], [25, 50, 75]))
-    print("Seconds at 1,000 samples:", cube["seconds"].sel(samples=1000).median(["snr_db", "seed"]).to_series().to_dict())
+    print(
+        "Seconds at 1,000 samples:", cube["seconds"].sel(samples=1000).median(["snr_db", "seed"]).to_series().to_dict()
+    )
     print(cube["status"].to_series().groupby("identifier").value_counts())
     figure, axes = panels(3)
     titles = {"relative_error": "Output error", "M_error": "Error of [A B]", "C_error": "Error of [C0 C1]"}
@@ -64,7 +70,9 @@ def example1():
         for colour, samples in enumerate(cube["samples"].values):
             for identifier, style in (("ml", "o-"), ("em", "x--")):
                 values = median[name].sel(samples=samples, identifier=identifier)
-                panel.semilogy(cube["snr_db"], values, style, color=f"C{colour}", label=f"{identifier}, {samples} samples")
+                panel.semilogy(
+                    cube["snr_db"], values, style, color=f"C{colour}", label=f"{identifier}, {samples} samples"
+                )
         panel.set(xlabel="SNR [dB]", title=title, xticks=cube["snr_db"].values)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
     figure.savefig(FIGURES / "example1.png", dpi=100)
@@ -73,10 +81,14 @@ def example1():
 def convergence():
     median = cubes("convergence")[0].drop_vars("status").median("seed").squeeze()
     figure, axes = panels(2)
-    for panel, (name, title) in zip(axes, {"M_error": "Error of [A B]", "C_error": "Error of [C0 C1]"}.items(), strict=True):
+    for panel, (name, title) in zip(
+        axes, {"M_error": "Error of [A B]", "C_error": "Error of [C0 C1]"}.items(), strict=True
+    ):
         for method, label in (("plain", "plain EM"), ("accelerated", "accelerated EM"), ("ml", "ML")):
             labels = [str(item) for item in median["identifier"].values if item.startswith(method)]
-            panel.loglog([int(item.partition("_")[2]) for item in labels], median[name].sel(identifier=labels), "o-", label=label)
+            panel.loglog(
+                [int(item.partition("_")[2]) for item in labels], median[name].sel(identifier=labels), "o-", label=label
+            )
         panel.set(xlabel="Iterations", title=title)
     axes[0].legend()
     figure.savefig(FIGURES / "convergence.png", dpi=110)
@@ -85,12 +97,14 @@ def convergence():
 def example2():
     for name, cube in zip(("black box", "grey box"), cubes("example2"), strict=True):
         quartiles = np.percentile(cube["relative_error"], [25, 50, 75]).round(3)
-        print(f"{name}: output error quartiles {quartiles}, median per-sample error {cube['per_sample_error'].median():.2f}")
+        print(f"{name}: output error quartiles {quartiles}, per-sample error {cube['per_sample_error'].median():.2f}")
 
 
 def one_coverage_run(seed):
     truth = example_1(10)
-    data, fresh = (sk.simulate(truth, binary(1000, number), noise=True, seed=number) for number in (seed, 10_000 + seed))
+    data, fresh = (
+        sk.simulate(truth, binary(1000, number), noise=True, seed=number) for number in (seed, 10_000 + seed)
+    )
     fit = sk.identify(data, offsets=False)
     intervals, system = sk.uncertainty(fit, data, 0.5, steps=20), sk.to_scipy(truth, 0.5)
     step = system.step(n=20)[1][0][:, 0]
@@ -102,8 +116,14 @@ def one_coverage_run(seed):
 def coverage():
     with ProcessPoolExecutor() as pool:
         covered, rejected = map(np.array, zip(*pool.map(one_coverage_run, range(200)), strict=True))
-    print(f"95% step intervals cover {covered.mean():.1%}; by sample from {covered.mean(0).min():.1%} to {covered.mean(0).max():.1%}")
-    print("Whiteness rejections at 5%, for the truth, the fit on its own data and the fit on fresh data:", rejected.mean(axis=0))
+    print(
+        f"95% step intervals cover {covered.mean():.1%}; "
+        f"by sample from {covered.mean(0).min():.1%} to {covered.mean(0).max():.1%}"
+    )
+    print(
+        "Whiteness rejections at 5%, for the truth, the fit on its own data and the fit on fresh data:",
+        rejected.mean(axis=0),
+    )
 
 
 if __name__ == "__main__":

@@ -57,4 +57,6 @@ def simulation_fit(model, data):
         x, power = form.A @ x + form.B @ row + form.state_offset, form.A @ power
     free, left, spread = np.array(free), y - forced, y.std(axis=0)
     start = np.linalg.lstsq((free / spread[:, None]).reshape(-1, len(x)), (left / spread).ravel())[0]
-    return float(np.mean(100 * (1 - np.linalg.norm(left - free @ start, axis=0) / np.linalg.norm(y - y.mean(0), axis=0))))
+    return float(
+        np.mean(100 * (1 - np.linalg.norm(left - free @ start, axis=0) / np.linalg.norm(y - y.mean(0), axis=0)))
+    )

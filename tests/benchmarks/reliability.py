@@ -34,7 +34,7 @@ def records():
     if not SHARED.is_dir():
         print("Skipped: the public records in ../shared/data are absent.")
         return
-    print("| Record | Order | Selected | sysidkit | SIPPY | jax-sysid | Lead | Seconds |\n|---|---|---|---|---|---|---|---|")
+    print("| Record | Order | Selected | sysidkit | SIPPY | jax-sysid | Lead | Seconds |\n" + "|---" * 8 + "|")
     leads = []
     for name, (order, *peers) in PEERS.items():
         (train, test), began = split(name), time.perf_counter()
@@ -42,9 +42,12 @@ def records():
         seconds, score = time.perf_counter() - began, simulation_fit(fit.model, test)
         leads.append(score - max(peers))
         chosen = f"{fit.provenance['model']['name'].partition('_')[0]}, {fit.provenance['focus']}"
-        print(f"| {name} | {order} | {chosen} | {score:.1f} | {peers[0]} | {peers[1]} | {leads[-1]:+.1f} | {seconds:.0f} |", flush=True)
+        print(
+            f"| {name} | {order} | {chosen} | {score:.1f} | {peers[0]} | {peers[1]} | "
+            f"{leads[-1]:+.1f} | {seconds:.0f} |",
+            flush=True,
+        )
     print(f"Mean lead {np.mean(leads):+.2f}, worst {min(leads):+.1f}")
-
 
 
 if __name__ == "__main__":

@@ -44,7 +44,16 @@ def dynamax_pass(model, data):
     jax.config.update("jax_enable_x64", True)
     u, y = data["u"].values, data["y"].values
     Z = np.tensordot(model.features(u), model.state_space().C, 1)
-    dynamics = model.A, model.process_cov, Z, model.measurement_cov, model.state_offset, model.B, model.output_offset, model.D
+    dynamics = (
+        model.A,
+        model.process_cov,
+        Z,
+        model.measurement_cov,
+        model.state_offset,
+        model.B,
+        model.output_offset,
+        model.D,
+    )
     parameters = inference.make_lgssm_params(model.initial_mean, model.initial_cov, *dynamics)
     smoother, arguments = jax.jit(inference.lgssm_smoother), jax.device_put((parameters, y, u))
     return lambda: float(jax.block_until_ready(smoother(*arguments)).marginal_loglik)
@@ -56,7 +65,9 @@ def pykalman_pass(model, data):
     u, y = data["u"].values, data["y"].values
     Z = np.tensordot(model.features(u), model.state_space().C, 1)
     offsets = (u @ model.B.T + model.state_offset)[:-1], u @ model.D.T + model.output_offset
-    peer = KalmanFilter(model.A, Z, model.process_cov, model.measurement_cov, *offsets, model.initial_mean, model.initial_cov)
+    peer = KalmanFilter(
+        model.A, Z, model.process_cov, model.measurement_cov, *offsets, model.initial_mean, model.initial_cov
+    )
     return lambda: peer.smooth(y)[0]
 
 
@@ -100,8 +111,13 @@ class Example1(MLEModel):
 
     @staticmethod
     def pack(model):
-        factors = (np.linalg.cholesky(cov)[np.tril_indices(len(cov))] for cov in (model.initial_cov, model.process_cov, model.measurement_cov))
-        return np.concatenate([*(np.ravel(part) for part in (model.A, model.B, model.C, model.D, model.initial_mean)), *factors])
+        factors = (
+            np.linalg.cholesky(cov)[np.tril_indices(len(cov))]
+            for cov in (model.initial_cov, model.process_cov, model.measurement_cov)
+        )
+        return np.concatenate(
+            [*(np.ravel(part) for part in (model.A, model.B, model.C, model.D, model.initial_mean)), *factors]
+        )
 
     def update(self, params, **options):
         p = super().update(params, **options)
@@ -123,8 +139,14 @@ def fit():
         assert np.isclose(peer.loglike(peer.pack(start)), sk.log_likelihood(start, data))
         row = f"seed {seed}: {ours * 1e3:.1f} ms"
         for label, limit in (("its default 50 iterations", 50), ("to convergence", 1000)):
-            seconds, found = best(lambda peer=peer, limit=limit: peer.fit(peer.pack(start), maxiter=limit, disp=False, return_params=True), 1)
-            row += f"; statsmodels, {label}: {seconds / ours:.0f}x, ours higher by {result.log_likelihood - peer.loglike(found):.2f} nats"
+            seconds, found = best(
+                lambda peer=peer, limit=limit: peer.fit(
+                    peer.pack(start), maxiter=limit, disp=False, return_params=True
+                ),
+                1,
+            )
+            row += f"; statsmodels, {label}: {seconds / ours:.0f}x, "
+            row += f"ours higher by {result.log_likelihood - peer.loglike(found):.2f} nats"
         print(row, flush=True)
 
 
@@ -142,7 +164,8 @@ for samples in (1000, 100_000, 100_000, 1_000_000):
     times.append(time.perf_counter() - began)
 peak = int([line for line in open("/proc/self/status") if "VmHWM" in line][0].split()[1]) / 1e3
 short = min(times[1:3])
-print(f"subspace and ten EM iterations: {short:.2f} s, then {times[3]:.1f} s: {times[3] / short:.1f}x (target 13), peak {peak:.0f} MB")
+print(f"subspace and ten EM iterations: {short:.2f} s, then {times[3]:.1f} s")
+print(f"{times[3] / short:.1f}x (target 13), peak {peak:.0f} MB")
 """
     subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[1])
 
@@ -153,20 +176,42 @@ def threads():
         data, results = record(random_model(0, *size), samples), []
         for workers in (1, 2):
             with ThreadPoolExecutor(workers) as pool:
-                results.append(best(lambda data=data, size=size, pool=pool: sk.identify(data, size[0], executor=pool), 2))
+                results.append(
+                    best(lambda data=data, size=size, pool=pool: sk.identify(data, size[0], executor=pool), 2)
+                )
         assert results[0][1].model == results[1][1].model
-        print(f"{size} x {samples}: {results[0][0]:.2f} s to {results[1][0]:.2f} s, {results[0][0] / results[1][0]:.2f}x", flush=True)
+        print(
+            f"{size} x {samples}: {results[0][0]:.2f} s to {results[1][0]:.2f} s, {results[0][0] / results[1][0]:.2f}x",
+            flush=True,
+        )
 
 
 def start_up():
     if not SHARED.is_dir():
         print("Skipped: the hair dryer record in ../shared/data is absent.")
         return
-    command = [sys.executable, "-m", "sysidkit", "fit", SHARED / "daisy/dryer.dat", "--inputs", "col1", "--outputs", "col2", "--order", "4"]
+    command = [
+        sys.executable,
+        "-m",
+        "sysidkit",
+        "fit",
+        SHARED / "daisy/dryer.dat",
+        "--inputs",
+        "col1",
+        "--outputs",
+        "col2",
+        "--order",
+        "4",
+    ]
     with tempfile.TemporaryDirectory() as cache:
         for label in ("first ever", "warm", "warm", "warm"):
             began = time.perf_counter()
-            subprocess.run([*command, "-o", Path(cache, "fit.nc")], check=True, capture_output=True, env=os.environ | {"NUMBA_CACHE_DIR": cache})
+            subprocess.run(
+                [*command, "-o", Path(cache, "fit.nc")],
+                check=True,
+                capture_output=True,
+                env=os.environ | {"NUMBA_CACHE_DIR": cache},
+            )
             print(f"sysidkit fit on the hair dryer, {label}: {time.perf_counter() - began:.1f} s")
 
 

@@ -69,7 +69,9 @@ def test_bad_arrays(arguments, message):
         sk.dataset(*arguments)
 
 
-@pytest.mark.parametrize("change", [lambda data: data.isel(time=slice(None, None, 2)), lambda data: data.drop_isel(time=7)])
+@pytest.mark.parametrize(
+    "change", [lambda data: data.isel(time=slice(None, None, 2)), lambda data: data.drop_isel(time=7)]
+)
 def test_dropped_rows_are_not_passed_off_as_even(truth, data, change):
     with pytest.raises(sk.SysidError, match="Time moves by 2"):
         sk.log_likelihood(truth, change(data))
@@ -82,7 +84,9 @@ def test_concat_labels_experiments_and_matches_channels_by_name():
     assert_array_equal(joined["y"][10:], first["y"])
 
 
-@pytest.mark.parametrize(("other", "message"), [({"dt": 2}, "dt 2"), ({"outputs": "z"}, "outputs"), ({"output_units": "V"}, "units")])
+@pytest.mark.parametrize(
+    ("other", "message"), [({"dt": 2}, "dt 2"), ({"outputs": "z"}, "outputs"), ({"output_units": "V"}, "units")]
+)
 def test_concat_refuses_unlike_records(other, message):
     with pytest.raises(sk.SysidError, match=message):
         sk.concat([sk.dataset(U, Y), sk.dataset(U, Y, **other)])

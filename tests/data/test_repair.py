@@ -37,7 +37,9 @@ def test_jitter_at_the_same_rate_empties_no_bin():
     assert_array_equal(data["y"][:, 0], np.arange(100))
 
 
-@pytest.mark.parametrize(("time", "dt", "message"), [([0, 2, 1], 1, "backward after data row 2"), ([0, 1, 5], 1e-9, "the limit")])
+@pytest.mark.parametrize(
+    ("time", "dt", "message"), [([0, 2, 1], 1, "backward after data row 2"), ([0, 1, 5], 1e-9, "the limit")]
+)
 def test_what_cannot_be_resampled(time, dt, message):
     with pytest.raises(sk.SysidError, match=message):
         sk.resample(uneven(time, 0, 0), dt)

@@ -36,7 +36,9 @@ def test_a_quiet_end_does_not_decide(truth):
 
 
 def test_without_inputs_predictions_are_scored():
-    truth = random_model(inputs=0, family="linear", noise=1.0).replace(A=[[0.7, -0.6], [0.6, 0.7]], measurement_cov=0.05)
+    truth = random_model(inputs=0, family="linear", noise=1.0).replace(
+        A=[[0.7, -0.6], [0.6, 0.7]], measurement_cov=0.05
+    )
     assert winner(sk.select(record(truth), orders=[1, 2], identifier="ml")).order == 2
 
 
@@ -48,7 +50,12 @@ def test_a_candidate_that_cannot_be_fitted_is_listed(truth):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"orders": []}, "empty"), ({"order": 2}, "orders"), ({"stabel": True}, "'stable'"), ({"orders": range(10**9)}, "from 1")],
+    [
+        ({"orders": []}, "empty"),
+        ({"order": 2}, "orders"),
+        ({"stabel": True}, "'stable'"),
+        ({"orders": range(10**9)}, "from 1"),
+    ],
 )
 def test_bad_requests(data, options, message):
     with pytest.raises(sk.SysidError, match=message):

@@ -82,7 +82,9 @@ def test_a_fault_is_found_before_any_step_runs(pipeline, monkeypatch, old, new, 
 
 
 def test_check_and_set_on_the_command_line(pipeline, cli):
-    status, out, _ = cli("run", pipeline, "--check", "--json", "--set", "3.identifier=ml", "--set", "3.identifier.tolerance=0.5")
+    status, out, _ = cli(
+        "run", pipeline, "--check", "--json", "--set", "3.identifier=ml", "--set", "3.identifier.tolerance=0.5"
+    )
     assert status == 0
     assert '"tolerance": 0.5' in out
     assert not (pipeline.parent / "out").exists()
@@ -120,7 +122,9 @@ def test_repair_steps(tmp_path):
     sk.run({"step": [read, {"use": "cut", "stop": 5}, {"use": "fill"}, save]})
     assert_array_equal(sk.read(tmp_path / "out.nc")["u"][:, 0], [1, 2, 3, 4])
     with pytest.warns(sk.SysidWarning):
-        data = sk.run({"step": [read, {"use": "fill"}, {"use": "resample", "dt": 2}, {"use": "cut", "rows": [0, 4]}]}).data
+        data = sk.run(
+            {"step": [read, {"use": "fill"}, {"use": "resample", "dt": 2}, {"use": "cut", "rows": [0, 4]}]}
+        ).data
     assert_array_equal(data["y"][:, 0], [1.5, 3.5, np.nan, 5])
 
 

@@ -69,7 +69,11 @@ def test_a_broken_plugin_stops_no_other(install, cli, truth, data, fault):
 def test_the_listing_has_packages_versions_options_and_defaults(install, cli):
     install("aaa", GOOD)
     listed = {item["name"]: item for item in json.loads(cli("plugins", "--json")[1])["components"]}
-    assert (listed["cubic"]["package"], listed["cubic"]["version"], listed["cubic"]["options"]["power"]) == ("aaa", "1.2", 3)
+    assert (listed["cubic"]["package"], listed["cubic"]["version"], listed["cubic"]["options"]["power"]) == (
+        "aaa",
+        "1.2",
+        3,
+    )
     assert listed["em"]["options"] == {"max_iterations": 1000, "tolerance": 0.01, "accelerate": True}
 
 

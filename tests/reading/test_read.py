@@ -101,7 +101,9 @@ def test_small_files_that_declare_huge_contents_are_refused(tmp_path):
     with (tmp_path / "b.mat").open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file")
     packed = zlib.compress(struct.pack("<II", 14, 4_200_000_000))
-    (tmp_path / "c.mat").write_bytes(b"MATLAB 5.0 MAT-file".ljust(124) + b"\0\1IM" + struct.pack("<II", 15, len(packed)) + packed)
+    (tmp_path / "c.mat").write_bytes(
+        b"MATLAB 5.0 MAT-file".ljust(124) + b"\0\1IM" + struct.pack("<II", 15, len(packed)) + packed
+    )
     book = openpyxl.Workbook()
     book.active["A1"] = book.active["XFD1048576"] = 1
     book.save(tmp_path / "d.xlsx")

@@ -17,12 +17,17 @@ def page(tmp_path, fit, data, **options):
 
 
 def test_it_is_self_contained_and_escapes_names(data, truth, tmp_path):
-    named, test = (sk.dataset(d["u"], d["y"], inputs=NAME, outputs=f"{NAME}!", output_units="<b>") for d in (data, record(truth, seed=1)))
+    named, test = (
+        sk.dataset(d["u"], d["y"], inputs=NAME, outputs=f"{NAME}!", output_units="<b>")
+        for d in (data, record(truth, seed=1))
+    )
     fit = sk.select(named, [2], focuses="prediction", identifier="ml")
     text = page(tmp_path, fit, named, test=test)
     images = re.findall(r'src="([^"]*)"', text)
     assert len(images) == 6
-    assert all(base64.b64decode(image.removeprefix("data:image/png;base64,")).startswith(b"\x89PNG") for image in images)
+    assert all(
+        base64.b64decode(image.removeprefix("data:image/png;base64,")).startswith(b"\x89PNG") for image in images
+    )
     assert all(part in text for part in ("Candidates", "never saw", "{{7*7}}", "&lt;script&gt;"))
     for html in (text, fit._repr_html_()):
         assert not re.search("<script|<b>|https?:", html)

@@ -16,7 +16,7 @@ import sysidkit as sk
 from systems import ROOT, record
 
 FIXTURES = ROOT / "tests/fixtures"
-NAMES = st.text("abcXYZ=+@ ,;\"é°Ω()[]_-", min_size=1, max_size=8).map(lambda name: name.strip() + "q")
+NAMES = st.text('abcXYZ=+@ ,;"é°Ω()[]_-', min_size=1, max_size=8).map(lambda name: name.strip() + "q")
 
 
 @st.composite
@@ -25,10 +25,14 @@ def datasets(draw):
     numbers = st.floats(allow_nan=False, allow_infinity=False)
     values = np.reshape(draw(st.lists(numbers, min_size=rows * 4, max_size=rows * 4)), (rows, 4))
     values[draw(st.integers(0, rows - 1)), -1] = np.nan
-    names = draw(st.lists(NAMES, min_size=4, max_size=4, unique_by=lambda name: name.lower().replace(" ", "").replace("_", "")))
+    names = draw(
+        st.lists(NAMES, min_size=4, max_size=4, unique_by=lambda name: name.lower().replace(" ", "").replace("_", ""))
+    )
     units = draw(st.lists(st.sampled_from(["", "V", "m/s²", "°C"]), min_size=outputs, max_size=outputs))
     dt = draw(st.sampled_from([1, 0.001, 2e-9, 60, 1 / 3]))
-    data = sk.dataset(values[:, :inputs], values[:, -outputs:], dt, names[:inputs], names[-outputs:], output_units=units)
+    data = sk.dataset(
+        values[:, :inputs], values[:, -outputs:], dt, names[:inputs], names[-outputs:], output_units=units
+    )
     return sk.concat([data, data]) if draw(st.booleans()) else data
 
 
@@ -111,7 +115,13 @@ def test_the_wrong_kind_of_file(fit, data, tmp_path):
     (tmp_path / "cut.nc").write_bytes((tmp_path / "fit.nc").read_bytes()[:5000])
     (tmp_path / "empty.nc").touch()
     xr.load_dataset(tmp_path / "fit.nc").to_netcdf(tmp_path / "copy.nc")
-    for name, message in (("data", "not a fit"), ("cut", "cut short"), ("empty", "empty"), ("none", "no such"), ("copy", "whole")):
+    for name, message in (
+        ("data", "not a fit"),
+        ("cut", "cut short"),
+        ("empty", "empty"),
+        ("none", "no such"),
+        ("copy", "whole"),
+    ):
         with pytest.raises(sk.SysidError, match=message):
             sk.load(tmp_path / f"{name}.nc")
     with pytest.raises(sk.SysidError, match="holds a fit"):

@@ -59,7 +59,13 @@ def test_steps(name, fit, data, tmp_path):
         "load": {"path": tmp_path / "fit.nc"},
         "save": {"path": tmp_path / "out.nc"},
         "report": {"path": tmp_path / "out.html"},
-        "study": {"truth": model, "samples": [60], "runs": 1, "identifiers": ["subspace"], "path": tmp_path / "cube.nc"},
+        "study": {
+            "truth": model,
+            "samples": [60],
+            "runs": 1,
+            "identifiers": ["subspace"],
+            "path": tmp_path / "cube.nc",
+        },
     }
     for check in checks(sk.create("step", {"name": name, **options.get(name, {})})):
         check()

@@ -42,7 +42,10 @@ FAULTS = {
     "model": {
         "immutable": ("__attrs_post_init__", lambda sound, self: (sound(), self.A.setflags(write=True))),
         "determinism": ("simulate", lambda sound, self, u, rng: sound(u, np.random.default_rng(next(COUNTER)))),
-        "input_unchanged": ("simulate", lambda sound, self, u, rng: sound(np.negative(u, out=u) if u.flags.writeable else u, rng)),
+        "input_unchanged": (
+            "simulate",
+            lambda sound, self, u, rng: sound(np.negative(u, out=u) if u.flags.writeable else u, rng),
+        ),
         "storage_round_trip": ("__eq__", lambda sound, self, other: self is other),
         "valid_form": ("state_space", lambda sound, self: sound()._replace(process_cov=-sound().process_cov)),
         "features_by_row": ("features", lambda sound, self, u: sound(np.cumsum(u, axis=0))),
@@ -51,22 +54,43 @@ FAULTS = {
     },
     "estimator": {
         "missing_data": ("log_likelihood", lambda sound, self, model, signals: sound(model, without_gaps(signals))),
-        "experiments_add": ("log_likelihood", lambda sound, self, model, s: sound(model, attrs.evolve(s, bounds=s.bounds[[0, -1]]))),
+        "experiments_add": (
+            "log_likelihood",
+            lambda sound, self, model, s: sound(model, attrs.evolve(s, bounds=s.bounds[[0, -1]])),
+        ),
         "determinism": ("log_likelihood", lambda sound, self, *arguments: sound(*arguments) + 1e-9 * next(COUNTER)),
         "input_unchanged": ("smooth", lambda sound, self, model, signals: overwrite(signals.y)),
-        "gradient": ("gradient", lambda sound, self, *given: (sound(*given)[0], sound(*given)[1] | {"D": np.zeros((2, 1))})),
-        "innovations": ("innovations", lambda sound, self, *given: sound(*given)._replace(variance=2 * sound(*given).variance)),
-        "smooth": ("smooth", lambda sound, self, *given: sound(*given)._replace(filtered_mean=sound(*given).smoothed_mean)),
-        "moments": ("moments", lambda sound, self, *given: sound(*given)._replace(transition=sound(*given).observation)),
+        "gradient": (
+            "gradient",
+            lambda sound, self, *given: (sound(*given)[0], sound(*given)[1] | {"D": np.zeros((2, 1))}),
+        ),
+        "innovations": (
+            "innovations",
+            lambda sound, self, *given: sound(*given)._replace(variance=2 * sound(*given).variance),
+        ),
+        "smooth": (
+            "smooth",
+            lambda sound, self, *given: sound(*given)._replace(filtered_mean=sound(*given).smoothed_mean),
+        ),
+        "moments": (
+            "moments",
+            lambda sound, self, *given: sound(*given)._replace(transition=sound(*given).observation),
+        ),
     },
     "identifier": {
         "true_likelihood": ("identify", lambda sound, self, problem: attrs.evolve(sound(problem), log_likelihood=0.0)),
         "never_worse": ("identify", lambda sound, self, problem: worsened(problem, sound(problem))),
         "held_entries": ("identify", lambda sound, self, problem: sound(attrs.evolve(problem, fixed={}))),
         "missing_data": ("identify", lambda sound, self, p: sound(attrs.evolve(p, signals=without_gaps(p.signals)))),
-        "determinism": ("identify", lambda sound, self, p: sound(p.starting_from(p.model.replace(A=p.model.A / (1 + next(COUNTER)))))),
+        "determinism": (
+            "identify",
+            lambda sound, self, p: sound(p.starting_from(p.model.replace(A=p.model.A / (1 + next(COUNTER))))),
+        ),
         "input_unchanged": ("identify", lambda sound, self, problem: overwrite(problem.fixed["state_offset"])),
-        "storage_round_trip": ("identify", lambda sound, self, problem: attrs.evolve(sound(problem), stop_reason="bored")),
+        "storage_round_trip": (
+            "identify",
+            lambda sound, self, problem: attrs.evolve(sound(problem), stop_reason="bored"),
+        ),
     },
     "reader": {
         "claims_only_its_own": ("claims", lambda sound, self, path, head: False),
@@ -80,7 +104,13 @@ FAULTS = {
         "input_unchanged": ("run", lambda sound, self, context: scribble(context)),
     },
 }
-BASES = {"model": BilinearObservation, "estimator": Kalman, "identifier": MaximumLikelihood, "reader": DelimitedText, "step": Fill}
+BASES = {
+    "model": BilinearObservation,
+    "estimator": Kalman,
+    "identifier": MaximumLikelihood,
+    "reader": DelimitedText,
+    "step": Fill,
+}
 
 
 def instance(kind, family):
@@ -108,7 +138,12 @@ def test_the_check_catches_its_fault(kind, name, named, own_registry):
 
 @pytest.mark.parametrize("name", ["pickling", "options_round_trip"])
 def test_an_option_that_is_code_is_caught(name, named):
-    component = attrs.make_class("Faulty", {"rule": attrs.field(default=lambda: 0, validator=attrs.validators.is_callable())}, (Kalman,), frozen=True)()
+    component = attrs.make_class(
+        "Faulty",
+        {"rule": attrs.field(default=lambda: 0, validator=attrs.validators.is_callable())},
+        (Kalman,),
+        frozen=True,
+    )()
     with pytest.raises(AssertionError, match=f"Faulty fails {name}"):
         named(component)[name]()
 

@@ -1,5 +1,7 @@
 """The paper's Proposition 1: all outputs of an experiment as one Gaussian vector."""
 
+from collections.abc import Iterator
+
 import attrs
 import numpy as np
 import scipy.linalg
@@ -28,13 +30,15 @@ class Dense(sk.StateEstimator):
 
     def gradient(self, model: sk.Model, signals: sk.Signals) -> tuple[float, dict[str, sk.Array]]:
         values, gradients = zip(*((e.log_likelihood, e.gradient()) for e in _experiments(model, signals)), strict=True)
-        return sum(values), model.pull_back(sk.StateSpace(*(sum(parts) for parts in zip(*gradients, strict=True))))
+        return sum(values), model.pull_back(
+            sk.StateSpace(*(np.sum(parts, axis=0) for parts in zip(*gradients, strict=True)))
+        )
 
 
-def _experiments(model: sk.Model, signals: sk.Signals) -> "map[_Joint]":
+def _experiments(model: sk.Model, signals: sk.Signals) -> Iterator["_Joint"]:
     form, features = model.state_space(), signals.features(model)
     assert form is not None
-    return map(lambda rows: _Joint(form, signals.u[rows], signals.y[rows], features[rows]), signals.experiments)  # noqa: C417
+    return (_Joint(form, signals.u[rows], signals.y[rows], features[rows]) for rows in signals.experiments)
 
 
 class _Joint:

@@ -32,7 +32,9 @@ class Auto(sk.Identifier):
         if not problem.is_black_box:
             problem = problem.starting_from(problem.start())
         kinds = _kinds(problem, max(self.starts, self.max_starts))
-        attempt = functools.partial(_attempt, attrs.evolve(problem, executor=None), self._ml(min(self.max_iterations, 150), 0.05))
+        attempt = functools.partial(
+            _attempt, attrs.evolve(problem, executor=None), self._ml(min(self.max_iterations, 150), 0.05)
+        )
         runs: dict[int, sk.Fit | None] = {}
         try:
             for wave in range(0, len(kinds), self.starts):
@@ -60,7 +62,16 @@ def _kinds(problem: sk.Problem, count: int) -> list[str]:
     if problem.has_start:
         # A black box with a start is only refined: any other start would leave its state basis.
         return ["given"] + ["perturbed"] * (0 if problem.is_black_box else count - 1)
-    kinds = ["canonical", "ho_kalman", "canonical_long", "linear", "random", "random", "canonical_short", "ho_kalman_long"]
+    kinds = [
+        "canonical",
+        "ho_kalman",
+        "canonical_long",
+        "linear",
+        "random",
+        "random",
+        "canonical_short",
+        "ho_kalman_long",
+    ]
     if not problem.signals.u.size:
         kinds = [kind for kind in kinds if not kind.startswith("ho_kalman")]
     if len(problem.held("C")) == 1 or "C" in problem.fixed:

@@ -8,7 +8,11 @@ import numpy as np
 import sysidkit as sk
 from sysidkit_plugins.identifiers.m_step import MStep
 
-_COVARIANCES = ("initial_cov", "process_cov", "measurement_cov")
+_EQUATIONS = {
+    "initial_cov": ("initial_mean",),
+    "process_cov": ("A", "B", "state_offset"),
+    "measurement_cov": ("C", "D", "output_offset"),
+}
 
 
 class _Iterate(NamedTuple):
@@ -41,38 +45,36 @@ class ExpectationMaximisation(sk.Identifier):
                 if new.value < current.value - 1e-9 * (1 + abs(current.value)):
                     raise sk.NumericalError("Rounding errors lowered the likelihood.")
                 current = new
+        if stuck := _stuck(problem, "initial_cov"):
+            return attrs.evolve(progress.fit(), warnings=(f"EM cannot move {stuck} where initial_cov is zero.",))
         return progress.fit()
 
     def check(self, problem: sk.Problem) -> None:
         if not problem.is_black_box:
-            raise sk.SysidError("The identifier 'em' needs a model whose parameters are the matrices themselves. Use 'ml'.")
+            raise sk.SysidError(
+                "The identifier 'em' needs a model whose parameters are the matrices themselves. Use 'ml'."
+            )
         if not problem.estimator.provides("moments"):
-            raise sk.SysidError("The identifier 'em' needs an estimator that gives moments, such as 'kalman'. Use 'ml'.")
-        for name in _COVARIANCES:
+            raise sk.SysidError(
+                "The identifier 'em' needs an estimator that gives moments, such as 'kalman'. Use 'ml'."
+            )
+        for name in _EQUATIONS:
             if problem.free_blocks(name) is None:
+                raise sk.SysidError(f"The identifier 'em' can hold {name} only in whole diagonal blocks. Use 'ml'.")
+        for noise, advice in (("process_cov", ", as under focus='simulation'"), ("measurement_cov", "")):
+            if stuck := _stuck(problem, noise):
                 raise sk.SysidError(
-                    f"The identifier 'em' can hold {name} only in whole diagonal blocks, with zeros between them. Use 'ml'."
-                )
-        for noise, coefficients in (
-            ("process_cov", ("A", "B", "state_offset")),
-            ("measurement_cov", ("C", "D", "output_offset")),
-            ("initial_cov", ("initial_mean",)),
-        ):
-            cov = problem.model.parameters[noise]
-            spread = np.sqrt(np.diag(cov))
-            silent = spread == 0
-            moving = [name for name in (*coefficients, noise) if np.isnan(problem.held(name)).any()]
-            stuck = [name for name in moving if _free_rows(problem, name)[silent].any()]
-            if stuck and noise != "initial_cov":
-                raise sk.SysidError(
-                    f"The identifier 'em' cannot move {', '.join(stuck)} where {noise} is zero"
-                    + (", as it is under focus='simulation'. Use 'ml' or 'auto'." if noise == "process_cov" else ". Use 'ml'.")
+                    f"The identifier 'em' cannot move {stuck} where {noise} is zero{advice}. Use 'ml' or 'auto'."
                 )
 
 
-def _free_rows(problem: sk.Problem, name: str) -> sk.Array:
-    free = np.isnan(problem.held(name))
-    return np.moveaxis(free, max(0, free.ndim - 2), 0).reshape(free.shape[max(0, free.ndim - 2)], -1).any(axis=1)
+def _stuck(problem: sk.Problem, noise: str) -> str:
+    """The free parameters in equations that have no noise. Their E step only confirms them, so they never move."""
+    silent, names = np.diag(problem.model.parameters[noise]) == 0, []
+    for name in (*_EQUATIONS[noise], noise):
+        free = np.isnan(problem.held(name))
+        names += [name] * bool(np.compress(silent, free, axis=max(0, free.ndim - 2)).any())
+    return ", ".join(names)
 
 
 def _e_step(problem: sk.Problem, model: sk.Model) -> _Iterate:
@@ -105,10 +107,10 @@ class _Squarem:
         for name in models[0].parameters:
             a, b, c = (getattr(model, name) for model in models)
             if name != "initial_cov" and not np.array_equal(a, b):
-                a, b, c = np.linalg.cholesky([a, b, c]) if name in _COVARIANCES else (a, b, c)
+                a, b, c = np.linalg.cholesky([a, b, c]) if name in _EQUATIONS else (a, b, c)
                 paths[name] = a, b - a, c - 2 * b + a
         speed, bend = (sum(np.vdot(path[i], path[i]) for path in paths.values()) for i in (1, 2))
         length = float(np.clip(np.sqrt(speed / bend), 1, self._longest)) if bend else 1.0
         values = {name: a + 2 * length * r + length**2 * v for name, (a, r, v) in paths.items()}
-        values |= {name: values[name] @ values[name].T for name in _COVARIANCES if name in values}
+        values |= {name: values[name] @ values[name].T for name in _EQUATIONS if name in values}
         return models[2].with_parameters(values), length

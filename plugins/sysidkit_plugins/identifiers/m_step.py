@@ -1,6 +1,7 @@
 """The M step: three regressions, for the transition, the observation and the initial state."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 import sysidkit as sk
 
@@ -30,13 +31,17 @@ class MStep:
         if problem.ridge:
             prior = np.zeros_like(moments.observation.regressor)
             prior[n : features * n, n : features * n] = np.kron(np.eye(features - 1), problem.penalty_terms(form)[1])
-        change = _solve(moments.observation, form.measurement_cov, self._free[1], None if prior is None else N @ prior, prior)
+        change = _solve(
+            moments.observation, form.measurement_cov, self._free[1], None if prior is None else N @ prior, prior
+        )
         N = N + change
         form = form._replace(
             C=N[:, : features * n].reshape(outputs, features, n).transpose(1, 0, 2),
             D=N[:, features * n : -1],
             output_offset=N[:, -1],
-            measurement_cov=self._covariance("measurement_cov", form, moments.observation, change, problem.least_noise(model)),
+            measurement_cov=self._covariance(
+                "measurement_cov", form, moments.observation, change, problem.least_noise(model)
+            ),
         )
 
         change = self._transition_change(model, form, moments.transition)
@@ -111,9 +116,13 @@ def _with_transition(form: sk.StateSpace, M: sk.Array) -> sk.StateSpace:
 
 
 def _solve(
-    sums: sk.Regression, cov: sk.Array, free: sk.Array, pull: sk.Array | None = None, prior: sk.Array | None = None
+    sums: sk.Regression,
+    cov: sk.Array,
+    free: NDArray[np.bool_],
+    pull: sk.Array | None = None,
+    prior: sk.Array | None = None,
 ) -> sk.Array:
-    """The change of the free coefficients. `pull` and `prior` are a penalty's gradient and its curvature in each row."""
+    """The change of the free coefficients. `pull` and `prior` are a penalty's gradient and row-wise curvature."""
     change = np.zeros(free.shape)
     if not sums.samples or not free.any():
         return change

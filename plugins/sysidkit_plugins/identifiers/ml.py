@@ -32,10 +32,12 @@ class MaximumLikelihood(sk.Identifier):
     def identify(self, problem: sk.Problem) -> sk.Fit:
         model, descent = problem.start(), self.method == "gradient_descent"
         with sk.Progress("ml", self.max_iterations, self.tolerance, window=50 if descent else None) as progress:
-            running = progress.record(model, problem.estimator.log_likelihood(model, problem.signals), problem.penalty(model))
+            running = progress.record(
+                model, problem.estimator.log_likelihood(model, problem.signals), problem.penalty(model)
+            )
             length, reached = 10, -math.inf
             while running:
-                # Each round takes fresh coordinates and curvature, so a gain below the tolerance is not a stale plateau.
+                # Each round takes fresh coordinates and curvature, so a small gain is not a stale plateau.
                 objective = sk.Objective(problem, model)
                 first = last = objective.evaluate(objective.start, gradient=True)
                 if first.gradient is None:
@@ -64,7 +66,7 @@ def _descend(objective: sk.Objective, point: sk.Point) -> Iterator[sk.Point]:
         if new is None or new.gradient is None:
             return
         step, change = new.vector - point.vector, gradient - new.gradient
-        rate = step @ change / (change @ change) if step @ change > 0 else 2 * rate
+        rate = float(step @ change / (change @ change)) if step @ change > 0 else 2 * rate
         point, gradient = new, new.gradient
         yield point
 
@@ -92,7 +94,7 @@ def _bfgs(objective: sk.Objective, point: sk.Point, length: int, negligible: flo
             inverse += np.array([half, step]).T @ np.array([step, half])
         point, gradient = new, new.gradient
         yield point
-        if iteration >= 1 and max(gain, gradient @ inverse @ gradient / 2) < negligible:
+        if iteration >= 1 and max(gain, float(gradient @ inverse @ gradient) / 2) < negligible:
             return
 
 
@@ -120,6 +122,7 @@ def _inverse_curvature(objective: sk.Objective, point: sk.Point, gradient: sk.Ar
 
 def _line_search(objective: sk.Objective, point: sk.Point, direction: sk.Array) -> sk.Point | None:
     """A step with enough gain, stretched while the slope stays steep. None if even a tiny step gains nothing."""
+    assert point.gradient is not None
     slope, size = float(point.gradient @ direction), 1.0
     if not slope > 0:
         return None
@@ -131,7 +134,7 @@ def _line_search(objective: sk.Objective, point: sk.Point, direction: sk.Array) 
         size *= min(0.5, max(0.1, size * slope / (2 * (size * slope - gain))))
     else:
         return None
-    while 1 <= size < 1e4 and new.gradient @ direction > 0.9 * slope:
+    while 1 <= size < 1e4 and new.gradient is not None and new.gradient @ direction > 0.9 * slope:
         size *= 4
         further = objective.evaluate(point.vector + size * direction, gradient=True)
         if not further.value > new.value:

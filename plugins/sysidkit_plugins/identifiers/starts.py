@@ -45,7 +45,9 @@ class Starts:
 
         gram = _gram(rows, lambda t: [self._ones(t), _window(u, t, ahead), past(t), _window(y, t, ahead)])
         known, size = 1 + lags * inputs, lags * (inputs + outputs)
-        gram = gram[known:, known:] - gram[known:, :known] @ solve_gram(_ridged(gram[:known, :known]), gram[:known, known:])
+        gram = gram[known:, known:] - gram[known:, :known] @ solve_gram(
+            _ridged(gram[:known, :known]), gram[:known, known:]
+        )
         white_past, white_future = _whitener(gram[:size, :size]), _whitener(gram[size:, size:])
         directions = np.linalg.svd(white_future @ gram[size:, :size] @ white_past.T)[2][:n] @ white_past
         x, rows = np.zeros((samples, n)), np.flatnonzero(self._before >= lags)
@@ -88,7 +90,9 @@ class Starts:
             radius = np.exp(-np.exp(-rng.uniform(np.log(0.7), np.log(slowest))))
             if i + 1 < self._order and rng.random() < 0.5:
                 angle = np.pi * rng.random() ** rng.choice([1, 3])
-                A[i : i + 2, i : i + 2] = radius * np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+                A[i : i + 2, i : i + 2] = radius * np.array(
+                    [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
+                )
                 i += 2
             else:
                 A[i, i] = radius if rng.random() < 0.8 else -radius
@@ -105,9 +109,13 @@ class Starts:
         x = np.vstack([form.states(self._u[rows]) for rows in self._signals.experiments])
         return self._complete(A, B, zero, x, np.flatnonzero(self._before >= 0), None)
 
-    def _complete(self, A: sk.Array, B: sk.Array, offset: sk.Array, x: sk.Array, rows: Rows, Q: sk.Array | None) -> sk.StateSpace:
+    def _complete(
+        self, A: sk.Array, B: sk.Array, offset: sk.Array, x: sk.Array, rows: Rows, Q: sk.Array | None
+    ) -> sk.StateSpace:
         n, features = self._order, self._phi.shape[1]
-        N, R = _regress(rows, lambda t: [_products(self._phi[t], x[t]), self._u[t], self._ones(t)], lambda t: self._y[t])
+        N, R = _regress(
+            rows, lambda t: [_products(self._phi[t], x[t]), self._u[t], self._ones(t)], lambda t: self._y[t]
+        )
         C = N[:, : features * n].reshape(-1, features, n).transpose(1, 0, 2)
         spread = _ridged(_gram(rows, lambda t: [x[t]]) / len(rows), 1e-6)
         # What the regression leaves is shared between both noises, as EM can shrink a variance but is slow to grow one.

@@ -14,7 +14,9 @@ class Subspace(sk.Identifier):
 
     def check(self, problem: sk.Problem) -> None:
         if problem.has_start and not problem.is_black_box:
-            raise sk.SysidError("The identifier 'subspace' estimates matrices, not this model's own parameters. Use 'ml'.")
+            raise sk.SysidError(
+                "The identifier 'subspace' estimates matrices, not this model's own parameters. Use 'ml'."
+            )
 
     def identify(self, problem: sk.Problem) -> sk.Fit:
         found: list[tuple[float, sk.Model]] = []

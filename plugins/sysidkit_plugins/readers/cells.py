@@ -6,17 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-MISSING = frozenset(
-    ["", "-", "--", "---", ".", "?", "\u2013", "\u2014", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "null", "none", "nil"]
-    + ["missing", "<na>", "\\n", "#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#null!", "#ref!", "-1.#ind", "1.#qnan"]
-)  # fmt: skip
+MISSING = {"", "-", "--", "---", ".", "?", "\u2013", "\u2014", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "null"}
+MISSING |= {"none", "nil", "missing", "<na>", "\\n", "-1.#ind", "1.#qnan"}
+MISSING |= {"#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#null!", "#ref!"}
 _FLAGS = {"true": "1", "false": "0"}
 _NUMBER = re.compile(r"[-+]?(?:(?:\d[\d.,]*\d|\d|\d[.,]|[.,]\d+)(?:[ed][-+]?\d+)?|inf(?:inity)?)")
+_WITH_UNIT = re.compile(r"([-+]?\d[\d.,]*(?:[eE][-+]?\d+)?)(%|\s[%°µμΩA-Za-z][A-Za-z/²³]{0,3})")
 _SPACED = re.compile(r"[-+]?\d{1,3}(?:[ '\u2019\xa0\u202f\u2009]\d{3})+(?:[.,]\d+)?")
-_STAMP = re.compile(r"\d{1,4}[./-](?:\d\d?|[a-z]{3,9})[./-]\d{1,4}(?:[ t_,]+[\d:.,]+.{0,7})?|\d+:\d\d(?::[\d.,]+)?(?: ?[ap]m)?|.*\d{4}.* \d\d?:\d\d[\d:.]*(?: ?[ap]m)?")
+_STAMP = re.compile(
+    r"\d{1,4}[./-](?:\d\d?|[a-z]{3,9})[./-]\d{1,4}(?:[ t_,]+[\d:.,]+.{0,7})?"
+    r"|\d+:\d\d(?::[\d.,]+)?(?: ?[ap]m)?|.*\d{4}.* \d\d?:\d\d[\d:.]*(?: ?[ap]m)?"
+)
 # With this decimal mark: plain numbers, and numbers grouped in thousands by the other mark.
 _VALID = {
-    mark: re.compile(rf"[-+]?(?:\d*|[1-9]\d{{0,2}}(?:[{other}]\d{{3}})+)(?:[{mark}]\d*)?(?:e[-+]?\d+)?|[-+]?inf(?:inity)?|nan")
+    mark: re.compile(
+        rf"[-+]?(?:\d*|[1-9]\d{{0,2}}(?:[{other}]\d{{3}})+)(?:[{mark}]\d*)?(?:e[-+]?\d+)?|[-+]?inf(?:inity)?|nan"
+    )
     for mark, other in (".,", ",.")
 }
 
@@ -32,10 +37,27 @@ def is_missing(cell: str) -> bool:
     return cell.strip().lower() in MISSING
 
 
+def _is_number(tidied: str) -> bool:
+    return bool(_NUMBER.fullmatch(tidied)) and any(pattern.fullmatch(tidied) for pattern in _VALID.values())
+
+
 def is_value(cell: str) -> bool:
-    """Whether the cell is a number, a date or a clock time."""
-    cell = _tidy(cell)
-    return any(pattern.fullmatch(cell) for pattern in _VALID.values()) and bool(_NUMBER.fullmatch(cell)) or bool(_STAMP.fullmatch(cell))  # noqa: RUF021
+    """Whether the cell is a number, with or without a unit, or a date or clock time."""
+    tidied = _tidy(cell)
+    return _is_number(tidied) or bool(_STAMP.fullmatch(tidied) or _WITH_UNIT.fullmatch(cell.strip()))
+
+
+def split_unit(column: Any) -> tuple[Any, str]:
+    """Take off a unit that stands beside every number, as in "12.5 W"."""
+    first = next((cell.strip() for cell in column[:50].tolist() if not is_missing(cell)), "")
+    if not (match := _WITH_UNIT.fullmatch(first)):
+        return column, ""
+    matches = [_WITH_UNIT.fullmatch(cell.strip()) for cell in column.tolist()]
+    if any(
+        other[2] != match[2] if other else not is_missing(cell) for other, cell in zip(matches, column, strict=True)
+    ):
+        return column, ""
+    return np.array([other[1] if other else "" for other in matches], dtype=column.dtype), match[2].strip()
 
 
 class Evidence(NamedTuple):
@@ -68,7 +90,7 @@ def examine(column: Any, missing: Sequence[str]) -> Evidence | None:
     except ValueError:
         pass
     present = [cell for cell in map(_tidy, cells[:: max(1, len(cells) // 200)].tolist()) if cell not in MISSING]
-    if present and sum(any(p.fullmatch(cell) for p in _VALID.values()) and bool(_NUMBER.fullmatch(cell)) for cell in present) < len(present) / 2:
+    if present and sum(map(_is_number, present)) < len(present) / 2:
         return None
     tidied = ["nan" if cell in MISSING else cell for cell in map(_tidy, cells.tolist())]
     marks, example = ".,", None
@@ -81,7 +103,7 @@ def examine(column: Any, missing: Sequence[str]) -> Evidence | None:
 
 
 def decimal_mark(own: Evidence, everywhere: Sequence[Evidence], commas_likely: bool) -> str | None:
-    """The mark for a column, or None if it holds only numbers like 1,234 and the rest of the file does not settle it."""
+    """The mark for a column, or None if it has only numbers like 1,234 and no other column settles it."""
     if len(own.marks) == 1 or own.example is None:
         return own.marks[0]
     shown = {item.marks for item in everywhere if len(item.marks) == 1}
@@ -90,7 +112,10 @@ def decimal_mark(own: Evidence, everywhere: Sequence[Evidence], commas_likely: b
         return written
     if shown and written not in shown:
         # The file has the other decimal mark. Only an example of grouping makes thousands the safe reading.
-        grouped = any(((np.strings.find(item.cells, ".") >= 0) & (np.strings.find(item.cells, ",") >= 0)).any() for item in everywhere)
+        grouped = any(
+            ((np.strings.find(item.cells, ".") >= 0) & (np.strings.find(item.cells, ",") >= 0)).any()
+            for item in everywhere
+        )
         return shown.pop() if grouped else None
     if written == ".":
         whole = (np.strings.find(own.cells, ".") < 0) & (own.cells != "nan") & (own.cells != "0")

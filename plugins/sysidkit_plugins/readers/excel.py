@@ -25,7 +25,9 @@ class Excel(GridReader):
 
     @classmethod
     def claims(cls, path: Path, head: bytes) -> bool:
-        is_package = b"[Content_Types].xml" in head or b"xl/" in head or b"docProps/" in head or b"opendocument.spread" in head
+        is_package = (
+            b"[Content_Types].xml" in head or b"xl/" in head or b"docProps/" in head or b"opendocument.spread" in head
+        )
         named = path.suffix.lower() in (".xlsx", ".xlsm", ".xlsb", ".ods")
         return head.startswith(b"\xd0\xcf\x11\xe0") or (head.startswith(b"PK\x03\x04") and (is_package or named))
 

@@ -13,6 +13,7 @@ from sysidkit_plugins.readers import cells
 from sysidkit_plugins.readers.layout import Layout, Row, find_layout
 
 HEAD_ROWS = 400
+_FILLS: tuple[Any, Any] = ("", False)
 _SUMMARY = re.compile(r"(?:total|sum|summe|mean|average|avg|min|max|minimum|maximum)s?:?", re.IGNORECASE)
 
 
@@ -45,21 +46,29 @@ class GridReader(sk.Reader):
         names = self._names(layout, grid, lines)
         notes += _check_short_rows(grid, lines, widths, ends_abruptly and end == len(grid))
         if inside := [line for line in blank if lines[0] < line < lines[-1]] if len(names) == 1 else []:
-            notes.append(f"{len(inside)} empty lines were skipped, first line {inside[0]}. Write NaN for a missing value.")
+            notes.append(
+                f"{len(inside)} empty lines were skipped, first line {inside[0]}. Write NaN for a missing value."
+            )
         grid = np.pad(grid, ((0, 0), (0, max(0, len(names) - grid.shape[1]))), constant_values="")
         typed = np.pad(typed, ((0, 0), (0, grid.shape[1] - typed.shape[1])))
         units = [unit.strip() for unit in layout.units] + [""] * len(names)
+        for i in range(len(names)):
+            grid[:, i], beside = cells.split_unit(grid[:, i])
+            units[i] = beside or units[i]
         columns, constants = [], {}
         converted = self._convert(grid[:, : len(names)], typed, lines, names, commas_likely)
         for name, unit, (values, problem) in zip(names, units, converted, strict=False):
-            present = ~np.isnan(values) if values.dtype.kind == "f" and not problem else np.ones(len(values), dtype=bool)
+            present = (
+                ~np.isnan(values) if values.dtype.kind == "f" and not problem else np.ones(len(values), dtype=bool)
+            )
             if not present.any() and cells.is_value(unit):  # An oscilloscope's start and increment.
                 constants[name] = float(unit.replace(",", "."))
                 continue
             if len(values) > 2 and present[0] and not present[1:].any():
                 constants[name] = float(values[0])
             unit = unit[1:-1].strip() if unit[:1] + unit[-1:] in ("[]", "()") else unit
-            columns.append(sk.Column(name, values, unit, problem) if unit else sk.Column.titled(name, values, problem))
+            titled = sk.Column.titled(name, values, problem)
+            columns.append(titled if unit in ("", titled.unit) else sk.Column(name, values, unit, problem))
         return sk.Table(columns, constants=constants, notes=notes)
 
     def _names(self, layout: Layout, grid: Any, lines: Any) -> list[str]:
@@ -77,7 +86,9 @@ class GridReader(sk.Reader):
             raise sk.SysidError(f"The option names has {len(names)} entries for {grid.shape[1]} columns.")
         return [name or f"col{position}" for position, name in enumerate(names or [""] * used, 1)]
 
-    def _convert(self, grid: Any, typed: Any, lines: Any, names: list[str], commas_likely: bool) -> Iterator[tuple[Any, str]]:
+    def _convert(
+        self, grid: Any, typed: Any, lines: Any, names: list[str], commas_likely: bool
+    ) -> Iterator[tuple[Any, str]]:
         """Each column's values, and what is wrong with them."""
         tokens = [token for token in self.missing if isinstance(token, str)]
         found = [cells.examine(np.where(typed[:, i], "0", grid[:, i]), tokens) for i in range(grid.shape[1])]
@@ -90,7 +101,10 @@ class GridReader(sk.Reader):
             if row is not None:
                 cause = "which is not a number. Correct it, or list it in the option missing"
             elif mark is None:
-                row, cause = item.example, "in which the mark may be decimal or group thousands. Give the option decimal, ',' or '.'"
+                row, cause = (
+                    item.example,
+                    "in which the mark may be decimal or group thousands. Give the option decimal, ',' or '.'",
+                )
             elif mark not in item.marks:
                 row, cause = cells.first_invalid(item, mark), f"which is not a number with the decimal mark {mark!r}"
             else:
@@ -99,7 +113,10 @@ class GridReader(sk.Reader):
                 values[np.isin(values, [token for token in self.missing if not isinstance(token, str)])] = np.nan
                 yield values, ""
                 continue
-            yield np.full(len(grid), np.nan), f"The column {name!r} has {grid[row, i].strip()!r} in line {lines[row]}, {cause}."
+            yield (
+                np.full(len(grid), np.nan),
+                f"The column {name!r} has {grid[row, i].strip()!r} in line {lines[row]}, {cause}.",
+            )
 
 
 def _without_blanks(rows: Iterable[Row], blank: list[int]) -> Iterator[Row]:
@@ -125,8 +142,10 @@ def _collect(rows: Iterator[Row]) -> tuple[Any, Any, Any, Any]:
     if not blocks:
         raise sk.SysidError("It has a header but no rows of data.")
     grid, typed = (
-        np.vstack([np.pad(block[i], ((0, 0), (0, width - block[i].shape[1])), constant_values=fill) for block in blocks])
-        for i, fill in enumerate(("", False))
+        np.vstack(
+            [np.pad(block[i], ((0, 0), (0, width - block[i].shape[1])), constant_values=fill) for block in blocks]
+        )
+        for i, fill in enumerate(_FILLS)
     )
     return grid, typed, np.array(lines), np.array(widths)
 
@@ -152,5 +171,8 @@ def _check_short_rows(grid: Any, lines: Any, widths: Any, ends_abruptly: bool) -
             "Complete or delete that line."
         )
     if short.any():
-        return [f"{short.sum()} rows have fewer than {needed} cells, first line {lines[short.argmax()]}. The last ones count as missing."]
+        return [
+            f"{short.sum()} rows have fewer than {needed} cells, first line {lines[short.argmax()]}. "
+            "The absent cells count as missing."
+        ]
     return []

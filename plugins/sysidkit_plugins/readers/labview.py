@@ -59,9 +59,11 @@ def _table(segments: list[tuple[dict[str, list[str]], list[Row]]], notes: list[s
         if other["X_Value"] != header["X_Value"]:
             raise sk.SysidError(f"The segment at line {rows[0].line} has other channels than the first.")
         if len(rows) < (declared := max(_numbers(other, "Samples"), default=0)):
-            raise sk.SysidError(f"A segment declares {declared:.0f} samples and has {len(rows)}, so the file seems cut short.")
+            raise sk.SysidError(
+                f"A segment declares {declared:.0f} samples and has {len(rows)}, so the file seems cut short."
+            )
     body = (Row(row.line, row.cells[: len(titles)]) for _, rows in segments for row in rows)
-    mark: Any = (header.get("Decimal_Separator") or [None])[0] or None
+    mark: Any = (header.get("Decimal_Separator") or [""])[0] or None
     table = DelimitedText(header=0, names=titles, decimal=mark).table(body)
     units = itertools.chain(header.get("Y_Unit_Label", []), itertools.repeat(""))
     is_time = all(value in ("Time", "") for value in header.get("X_Dimension", []))
@@ -80,7 +82,9 @@ def _table(segments: list[tuple[dict[str, list[str]], list[Row]]], notes: list[s
     steps, time = set(_numbers(header, "Delta_X")), table.columns[0]
     if np.isnan(time.values).all() and not time.problem:
         if len(steps) != 1:
-            raise sk.SysidError(f"It has no time stamps, and its channels have {len(steps)} different values of Delta_X.")
+            raise sk.SysidError(
+                f"It has no time stamps, and its channels have {len(steps)} different values of Delta_X."
+            )
         starts = [(_numbers(other, "X0") or [0.0])[0] for other, _ in segments]
         if len(set(starts)) == 1:
             if len(segments) > 1:

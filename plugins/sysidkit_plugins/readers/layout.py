@@ -8,7 +8,8 @@ import sysidkit as sk
 from sysidkit_plugins.readers.cells import is_missing, is_value
 
 _UNIT = re.compile(
-    r"[\[(].*[\])]|units?|-|%|%rh|[°º].?|deg ?[cfk]?|sequence|ts|rn|ppm|rpm|psi|dbm?|min|hr?s?|(?:milli|micro)?sec(?:ond)?s?"
+    r"[\[(].*[\])]|units?|-|%|%rh|[°º].?|deg ?[cfk]?|sequence|ts|rn|ppm|rpm|psi|dbm?"
+    r"|min|hr?s?|(?:milli|micro)?sec(?:ond)?s?"
     r"|(?:volt|amp|ampere|watt|newton|ohm|hour|minute|degree|met(?:er|re)|count)s?|kelvin|celsius|percent"
     r"|[pnuµμmck]?(?:(?-i:[sVAWJNgmlLKCF])|wh|ah|nm|pa|bar|hz|ω|rad|mol)[23²³]?(?:[/*·^]\S+)?|hpa",
     re.IGNORECASE,
@@ -64,7 +65,9 @@ def find_layout(rows: Sequence[Row], header: int | None) -> Layout:
     def names_all(row: Row, units: Row) -> bool:
         """A title can pass for names, but rarely for exactly as many as there are columns."""
         last = max((column for column, cell in enumerate(row.cells) if cell.strip()), default=0)
-        return all(_cell(row, column) for column in columns[1:] or columns) and last < max(len(units.cells), len(rows[-1].cells))
+        return all(_cell(row, column) for column in columns[1:] or columns) and last < max(
+            len(units.cells), len(rows[-1].cells)
+        )
 
     def is_header(row: Row) -> bool:
         return could_name(row) and not count(row)[0] and not row.is_comment and count(row)[1] > 0
@@ -91,7 +94,12 @@ def find_layout(rows: Sequence[Row], header: int | None) -> Layout:
         top -= 1
     if top and is_header(rows[top - 1]):
         start = top + (top < start and _is_units(rows[top]) and not count(rows[top])[0])
-    while start and not rows[start - 1].is_comment and is_value(_cell(rows[start - 1], columns[0])) and could_name(rows[start - 1]):
+    while (
+        start
+        and not rows[start - 1].is_comment
+        and is_value(_cell(rows[start - 1], columns[0]))
+        and could_name(rows[start - 1])
+    ):
         start -= 1
 
     above = [row for row in rows[:start] if not row.is_comment]

@@ -23,7 +23,9 @@ class Matlab(sk.Reader):
 
     @classmethod
     def claims(cls, path: Path, head: bytes) -> bool:
-        return head.startswith(b"MATLAB ") and b"MAT-file" in head[:30] or (path.suffix.lower() == ".mat" and b"\0" in head[:20])  # noqa: RUF021
+        return (head.startswith(b"MATLAB ") and b"MAT-file" in head[:30]) or (
+            path.suffix.lower() == ".mat" and b"\0" in head[:20]
+        )
 
     def read(self, path: Path) -> sk.Table:
         with path.open("rb") as file:
@@ -50,7 +52,7 @@ class Matlab(sk.Reader):
                 columns.append(sk.Column(name, array))
             elif array.dtype.kind in "fiu":
                 constants[name] = float(array)
-        advice = f"{', '.join(skipped)} cannot be read as channels. In MATLAB, save tables and other objects as plain arrays."
+        advice = f"{', '.join(skipped)} cannot be read as channels. Save tables and objects as plain arrays."
         if skipped and not columns:
             raise sk.SysidError(advice)
         return sk.Table(columns, constants=constants, notes=[advice] if skipped else [])
@@ -63,11 +65,17 @@ def _leaves(value: Any, name: str) -> Iterator[tuple[str, Any]]:
             if not key.startswith(("__", "#")):
                 yield from _leaves(item, f"{name}.{key}".lstrip("."))
         return
-    items = list(value) if isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype.kind == "O" and value.ndim == 1) else None
+    items = (
+        list(value)
+        if isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype.kind == "O" and value.ndim == 1)
+        else None
+    )
     if items is None:
         array = np.squeeze(np.asarray(value))
         yield name, array if array.dtype.kind in "fiubcU" else None
-    elif all(isinstance(item, str) for item in items) or all(isinstance(item, int | float | np.number) for item in items):
+    elif all(isinstance(item, str) for item in items) or all(
+        isinstance(item, int | float | np.number) for item in items
+    ):
         yield name, np.array(items)
     elif len(items) <= sk.LIMITS.channels:
         for position, item in enumerate(items, 1):
@@ -103,10 +111,16 @@ def _check_classic(path: Path, head: bytes) -> None:
             if position > size:
                 raise sk.SysidError("It is cut short.")
             if kind == _COMPRESSED:  # The first bytes inside say how large the variable is.
-                length = struct.unpack(f"{order}II", zlib.decompressobj().decompress(file.read(min(length, 1024)), 8))[1]
+                length = struct.unpack(f"{order}II", zlib.decompressobj().decompress(file.read(min(length, 1024)), 8))[
+                    1
+                ]
             total += length
     _refuse_over(total, sk.LIMITS.unpacked_bytes, "bytes")
-    _refuse_over(sum(math.prod(map(int, shape)) for _, shape, _ in scipy.io.whosmat(path, appendmat=False)), sk.LIMITS.values, "values")
+    _refuse_over(
+        sum(math.prod(map(int, shape)) for _, shape, _ in scipy.io.whosmat(path, appendmat=False)),
+        sk.LIMITS.values,
+        "values",
+    )
 
 
 def _check_hdf5(path: Path) -> None:

@@ -45,7 +45,11 @@ class NetCDF(sk.Reader):
                     return table
                 kept = {key: value for key, value in source.attrs.items() if not key.startswith("sysidkit_")}
                 return attrs.evolve(table, dataset=table.dataset.drop_attrs(deep=False).assign_attrs(kept))
-            variables = {name: _variable(item) for name, item in group.variables.items() if len(set(item.dimensions)) == item.ndim}
+            variables = {
+                name: _variable(item)
+                for name, item in group.variables.items()
+                if len(set(item.dimensions)) == item.ndim
+            }
             return sk.Table.from_xarray(xr.Dataset(variables, attrs=group.__dict__))
 
 
@@ -62,7 +66,9 @@ def _variable(item: Any) -> xr.Variable:
     elif kind in "fiu":
         values = np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
     values = np.asarray(values)
-    return xr.Variable(item.dimensions[: values.ndim], values, {"units": item.units} if "units" in item.ncattrs() else {})
+    return xr.Variable(
+        item.dimensions[: values.ndim], values, {"units": item.units} if "units" in item.ncattrs() else {}
+    )
 
 
 def _check_complete(path: Path, file: Any) -> None:

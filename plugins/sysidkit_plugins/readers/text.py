@@ -92,11 +92,13 @@ def split_rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
 
     def uncommented() -> Iterator[str]:
         nonlocal number
-        for number, line in enumerate(lines, 1):  # noqa: B007
+        for number, line in enumerate(lines, 1):
             if delimiter == " ":
                 line = line.replace("\t", " ").strip() + "\n"
             if mark := _COMMENT.match(line):
-                comments.append(Row(number, _merged(line[mark.end() :].strip().split(delimiter.strip() or None), delimiter), True))
+                comments.append(
+                    Row(number, _merged(line[mark.end() :].strip().split(delimiter.strip() or None), delimiter), True)
+                )
             else:
                 yield line
 

@@ -10,7 +10,7 @@ import sysidkit as sk
 
 @attrs.frozen
 class Save(sk.Step):
-    """Store `what`: "fit", "data", "test" or another step's result. By default the fit, or the data if there is none."""
+    """Store `what`: "fit", "data", "test" or another step's result. By default the fit, or else the data."""
 
     runs_after_interrupt: ClassVar[bool] = True
 
@@ -22,7 +22,9 @@ class Save(sk.Step):
         plan.needs(what)
         plan.writes(self.path)
         if what == "fit" and self.path.suffix.lower() in (".csv", ".html", ".json", ".mat", ".xlsx"):
-            raise sk.SysidError(f"A fit is stored as netCDF, which the name {self.path.name} would hide. End it in .nc.")
+            raise sk.SysidError(
+                f"A fit is stored as netCDF, which the name {self.path.name} would hide. End it in .nc."
+            )
 
     def run(self, context: sk.Context) -> None:
         made = context.results | {"fit": context.fit, "data": context.data, "test": context.test}
@@ -64,4 +66,6 @@ class Report(sk.Step):
     def run(self, context: sk.Context) -> None:
         assert context.fit is not None
         assert context.data is not None
-        sk.report(context.fit, context.data, self.path, context.test, title=self.title, operating_point=self.operating_point)
+        sk.report(
+            context.fit, context.data, self.path, context.test, title=self.title, operating_point=self.operating_point
+        )

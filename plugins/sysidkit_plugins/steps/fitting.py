@@ -43,7 +43,9 @@ class Identify(FitOptions):
 
     def run(self, context: sk.Context) -> None:
         assert context.data is not None
-        arguments = self.arguments(Identify) | ({"initial": context.fit} if self.initial == "fit" else {})
+        arguments: dict[str, Any] = self.arguments(Identify) | (
+            {"initial": context.fit} if self.initial == "fit" else {}
+        )
         context.fit = sk.identify(context.data, **arguments, executor=context.executor)
         context.interrupted = context.fit.stop_reason == "interrupted"
 

@@ -70,7 +70,9 @@ class Cut(_Transform):
         if time.dtype.kind in "Mm":
             time = (time - time[0]) / np.timedelta64(1, "s")
         nudged = time + 1e-6 * data.attrs.get("dt", 0)  # So that 3 x 0.1 and 0.3 fall on the same side.
-        kept = (nudged >= (-np.inf if self.start is None else self.start)) & (nudged < (np.inf if self.stop is None else self.stop))
+        kept = (nudged >= (-np.inf if self.start is None else self.start)) & (
+            nudged < (np.inf if self.stop is None else self.stop)
+        )
         if not kept.any():
             raise sk.SysidError(f"No sample is left: the record's time runs from {time.min():g} to {time.max():g}.")
         return data.isel(time=kept)

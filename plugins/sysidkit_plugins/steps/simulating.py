@@ -30,7 +30,9 @@ class Excitation:
         if shape[1] != 1:
             raise sk.SysidError(f"A sum of sines is one input, and the model has {shape[1]}.")
         time = np.arange(samples)[:, None] * (model.dt or 1.0)
-        return self.amplitude * sum((size * np.sin(2 * np.pi * rate * time) for size, rate in self.sines), np.zeros(shape))
+        return self.amplitude * sum(
+            (size * np.sin(2 * np.pi * rate * time) for size, rate in self.sines), np.zeros(shape)
+        )
 
 
 InputSpec = Literal["binary", "gaussian"] | list[tuple[float, float]]

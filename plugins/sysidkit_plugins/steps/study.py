@@ -52,10 +52,19 @@ class Study(FitOptions):
             initial = truth.replace(**{name: initial * value for name, value in truth.parameters.items()})
         family = self.model or (type(truth) if initial is None else None)
         order = self.order or (truth.sizes["state"] if initial is None else None)
-        return self.arguments(FitOptions) | {"order": order, "model": family, "initial": initial, "identifier": identifier}
+        return self.arguments(FitOptions) | {
+            "order": order,
+            "model": family,
+            "initial": initial,
+            "identifier": identifier,
+        }
 
     def check(self, plan: sk.Plan) -> None:
-        for name, values in (("samples", self.samples), ("snr_db", self.snr_db or [0]), ("identifiers", self.identifiers)):
+        for name, values in (
+            ("samples", self.samples),
+            ("snr_db", self.snr_db or [0]),
+            ("identifiers", self.identifiers),
+        ):
             if not values or len(set(map(repr, values))) < len(values):
                 raise sk.SysidError(f"{name!r} must list at least one value, and none twice.")
         if not 1 < min(self.samples) <= max(self.samples) <= sk.LIMITS.values // 10:
@@ -84,9 +93,13 @@ class Study(FitOptions):
 
     def _cube(self) -> xr.Dataset:
         labels = self.samples, self.snr_db or [math.nan], list(self._methods), self.seed + np.arange(self.runs)
-        shape = tuple(map(len, labels))
-        variables = {name: (DIMS, np.full(shape, np.nan)) for name in METRICS} | {"status": (DIMS, np.full(shape, "", object))}
-        cube = xr.Dataset(variables, dict(zip(DIMS, labels, strict=True)), {"settings": self._settings(), "source": "simulated"})
+        shape = len(self.samples), len(self.snr_db or [0]), len(self._methods), self.runs
+        variables = {name: (DIMS, np.full(shape, np.nan)) for name in METRICS} | {
+            "status": (DIMS, np.full(shape, "", object))
+        }
+        cube = xr.Dataset(
+            variables, dict(zip(DIMS, labels, strict=True)), {"settings": self._settings(), "source": "simulated"}
+        )
         if (stored := self._stored()) is not None:
             for name in variables:
                 cube[name].values[..., : stored.sizes["seed"]] = stored[name].values
@@ -96,11 +109,13 @@ class Study(FitOptions):
         cube, truth = self._cube(), sk.create("model", self.truth)
         excitation = Excitation.of(self.input, 1.0)
         truths = [at_snr(truth, excitation, snr) for snr in self.snr_db] if self.snr_db else [truth]
-        methods = [sk.create("identifier", spec) if not isinstance(spec, list) else spec for spec in self._methods.values()]
+        methods = [_instances(spec) for spec in self._methods.values()]
         cells = [tuple(cell) for cell in np.argwhere(cube["status"].values == "").tolist()]
         saved = time.monotonic()
         try:
-            for index, result in sk.map_tasks(functools.partial(_run_cell, self, truths, methods), cells, context.executor, "Study"):
+            for index, result in sk.map_tasks(
+                functools.partial(_run_cell, self, truths, methods), cells, context.executor, "Study"
+            ):
                 for name, value in result.items():
                     cube[name].values[cells[index]] = value
                 if time.monotonic() - saved > _SAVE_EVERY:
@@ -111,6 +126,11 @@ class Study(FitOptions):
         context.results["study"] = cube
 
 
+def _instances(spec: Any) -> list[sk.Identifier]:
+    """A worker has not seen what a script registered, so it gets the identifiers themselves and not their names."""
+    return [sk.create("identifier", item) for item in (spec if isinstance(spec, list | tuple) else [spec])]
+
+
 def _run_cell(study: Study, truths: list[sk.Model], methods: list[Any], cell: Cell) -> dict[str, Any]:
     """A seed fixes the input and the noise, so identifiers and noise levels are compared on like records."""
     samples, truth, seed = study.samples[cell[0]], truths[cell[1]], study.seed + cell[3]
@@ -119,10 +139,11 @@ def _run_cell(study: Study, truths: list[sk.Model], methods: list[Any], cell: Ce
     try:
         data = sk.simulate(truth, Excitation.of(study.input, 1.0).draw(truth, samples, rng), noise=True, seed=seed)
         began = time.perf_counter()
-        (fit,) = sk.identify_batch([data], **study._arguments(truth, methods[cell[2]]) | {"seed": seed})
+        arguments: dict[str, Any] = study._arguments(truth, methods[cell[2]]) | {"seed": seed}
+        (fit,) = sk.identify_batch([data], **arguments)
         seconds = time.perf_counter() - began
-    except sk.SysidError as error:
-        return {"status": str(error)}
+    except sk.SysidError as failure:
+        return {"status": str(failure)}
     if not isinstance(fit, sk.Fit):
         return {"status": str(fit)}
     if fit.stop_reason == "interrupted":
@@ -131,7 +152,10 @@ def _run_cell(study: Study, truths: list[sk.Model], methods: list[Any], cell: Ce
         y, estimate = (model.simulate(fresh, None)[study.transient :] for model in (truth, fit.model))
         size, error = np.linalg.norm(y, axis=1), np.linalg.norm(y - estimate, axis=1)
         counts = size > 1e-9 * size.max()  # The paper's error divides by y[t], which can be zero.
-        result = {"relative_error": np.linalg.norm(error) / np.linalg.norm(size), "per_sample_error": np.mean(error[counts] / size[counts])}
+        result = {
+            "relative_error": np.linalg.norm(error) / np.linalg.norm(size),
+            "per_sample_error": np.mean(error[counts] / size[counts]),
+        }
     forms = truth.state_space(), fit.model.state_space()
     if forms[0] is not None and forms[1] is not None and forms[0].C.shape == forms[1].C.shape:
         distance = sk.compare(fit, truth)

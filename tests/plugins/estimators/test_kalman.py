@@ -57,7 +57,13 @@ def test_every_gradient_entry_matches_finite_differences(states):
         assert_allclose(slope, expected, rtol=1e-5, atol=1e-5, err_msg=name)
 
 
-@given(st.integers(0, 999), st.integers(1, 5), st.integers(0, 2), st.integers(1, 3), st.lists(st.integers(1, 15), min_size=1, max_size=3))
+@given(
+    st.integers(0, 999),
+    st.integers(1, 5),
+    st.integers(0, 2),
+    st.integers(1, 3),
+    st.lists(st.integers(1, 15), min_size=1, max_size=3),
+)
 def test_agrees_with_the_dense_estimator(seed, states, inputs, outputs, lengths):
     model = random_model(seed, states, inputs, outputs)
     data = sk.concat([record(model, length, seed + i, missing=0.25) for i, length in enumerate(lengths)])
@@ -134,7 +140,9 @@ def test_experiments_add_in_any_order(truth):
     total = sum(sk.log_likelihood(truth, part) for part in parts)
     for order in (parts, parts[::-1]):
         assert sk.log_likelihood(truth, sk.concat(order)) == pytest.approx(total, rel=1e-12)
-    assert_allclose(sk.smooth(truth, sk.concat(parts))["smoothed_mean"][3:40], sk.smooth(truth, parts[2])["smoothed_mean"])
+    assert_allclose(
+        sk.smooth(truth, sk.concat(parts))["smoothed_mean"][3:40], sk.smooth(truth, parts[2])["smoothed_mean"]
+    )
 
 
 def test_a_certain_output_is_an_error(data):
@@ -155,7 +163,9 @@ tempfile.TemporaryFile = refuse  # How numba probes a cache folder.
 model = sk.create_model("linear", A=0, C=1, initial_cov=0, process_cov=0, measurement_cov=1)
 print(sk.log_likelihood(model, sk.dataset(None, [0.0, 0.0])))
 """
-    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=os.environ, cwd=tmp_path)
+    result = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, env=os.environ, cwd=tmp_path
+    )
     assert float(result.stdout) == pytest.approx(-np.log(2 * np.pi)), result.stderr
 
 

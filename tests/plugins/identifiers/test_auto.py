@@ -66,11 +66,15 @@ def test_an_unstable_pole_recorded_under_feedback():
         assert np.abs(poles(sk.identify(data, identifier=identifier, stable=True).model)).max() < 1
 
 
-@pytest.mark.parametrize("identifier", ["subspace", "em", "ml", {"name": "auto", "max_starts": 6, "max_iterations": 10}])
+@pytest.mark.parametrize(
+    "identifier", ["subspace", "em", "ml", {"name": "auto", "max_starts": 6, "max_iterations": 10}]
+)
 def test_a_noise_free_ramp_at_order_15(identifier):
     if identifier in ("em", "ml"):
         identifier = {"name": identifier, "max_iterations": 10}
-    fit = sk.identify(sk.dataset(np.random.default_rng(0).standard_normal(500), np.arange(500.0)), 15, identifier=identifier)
+    fit = sk.identify(
+        sk.dataset(np.random.default_rng(0).standard_normal(500), np.arange(500.0)), 15, identifier=identifier
+    )
     assert np.isfinite(fit.log_likelihood)
 
 

@@ -30,8 +30,17 @@ def test_one_plain_step_is_the_closed_form(sizes, missing, offsets):
         assert_allclose(fit.model.parameters[name], expected, rtol=0, atol=1e-8, err_msg=name)
 
 
-@given(st.integers(0, 999), st.integers(1, 4), st.integers(0, 2), st.integers(1, 3), st.booleans(), st.sampled_from([0, 0.3]))
-def test_it_never_lowers_the_likelihood_and_keeps_covariances_definite(seed, states, inputs, outputs, accelerate, missing):
+@given(
+    st.integers(0, 999),
+    st.integers(1, 4),
+    st.integers(0, 2),
+    st.integers(1, 3),
+    st.booleans(),
+    st.sampled_from([0, 0.3]),
+)
+def test_it_never_lowers_the_likelihood_and_keeps_covariances_definite(
+    seed, states, inputs, outputs, accelerate, missing
+):
     truth = random_model(seed, states, inputs, outputs)
     data = sk.concat([record(truth, length, seed + length, missing) for length in (120, 30)[: 1 + seed % 2]])
     fit = sk.identify(data, initial=random_model(seed + 1, states, inputs, outputs), identifier=em(12, accelerate))
@@ -91,3 +100,9 @@ def test_a_constrained_step_converges_to_the_constrained_optimum():
 def test_what_it_cannot_do_is_refused(data, options, message):
     with pytest.raises(sk.SysidError, match=message):
         sk.identify(data, identifier=["ml", "em"], **options)
+
+
+def test_a_certain_initial_state_is_pointed_out(truth, data):
+    fit = sk.identify(data, initial=truth, fixed={"initial_cov": 0}, identifier=em(3, True))
+    assert "cannot move initial_mean" in fit.warnings[0]
+    assert ran_to_the_end(fit)

@@ -34,7 +34,10 @@ def test_it_finds_the_arma_optimum_of_statsmodels():
 
 def test_gradient_descent_climbs_to_the_same_place(truth, data):
     start = truth.replace(A=0.5 * truth.A)
-    slow, fast = (sk.identify(data, initial=start, identifier={"name": "ml", "method": m}) for m in ("gradient_descent", "quasi_newton"))
+    slow, fast = (
+        sk.identify(data, initial=start, identifier={"name": "ml", "method": m})
+        for m in ("gradient_descent", "quasi_newton")
+    )
     assert is_monotone(slow)
     assert slow.log_likelihood == pytest.approx(fast.log_likelihood, abs=0.5)
 
@@ -50,7 +53,10 @@ def test_other_estimators_lead_to_the_same_optimum(estimator):
 def test_the_simulation_focus_is_least_squares_on_the_output_error(data):
     fit = sk.identify(data, identifier="ml", focus="simulation")
     assert not fit.model.process_cov.any()
-    errors = [float(((sk.simulate(item, data)["y"] - data["y"]) ** 2).mean()) for item in (fit, sk.identify(data, identifier="ml"))]
+    errors = [
+        float(((sk.simulate(item, data)["y"] - data["y"]) ** 2).mean())
+        for item in (fit, sk.identify(data, identifier="ml"))
+    ]
     assert errors[0] < errors[1]
     assert fit.model.measurement_cov.item() == pytest.approx(errors[0], rel=1e-2)
 

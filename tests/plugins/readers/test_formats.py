@@ -26,7 +26,10 @@ HEADER = ["Time [s]", "P [W]", "Temp [°C]"]
 
 
 def rows(mark=".", missing=""):
-    return [[missing if np.isnan(value) else str(value).replace(".", mark) for value in row] for row in zip(T, U, Y, strict=True)]
+    return [
+        [missing if np.isnan(value) else str(value).replace(".", mark) for value in row]
+        for row in zip(T, U, Y, strict=True)
+    ]
 
 
 def text(lines=None, separator=",", end="\n"):
@@ -35,7 +38,9 @@ def text(lines=None, separator=",", end="\n"):
 
 
 def dated(layout, header=("Stamp",)):
-    return text([[*header, *HEADER[1:]]] + [[when.strftime(layout), *row[1:]] for when, row in zip(DATES, rows(), strict=True)])
+    return text(
+        [[*header, *HEADER[1:]]] + [[when.strftime(layout), *row[1:]] for when, row in zip(DATES, rows(), strict=True)]
+    )
 
 
 def check(source, names=("P", "temp"), units=True, **options):
@@ -50,8 +55,11 @@ def check(source, names=("P", "temp"), units=True, **options):
         assert labels == ["P", "W", "Temp", "°C"]
 
 
-LVM = "LabVIEW Measurement\t\nSeparator\tTab\nDecimal_Separator\t,\n***End_of_Header***\t\n\t\nChannels\t2\t\t\nSamples\t6\t6\t\n"
-LVM += "Y_Unit_Label\tW\t°C\t\nX_Dimension\tTime\tTime\t\nX0\t0,0\t0,0\t\nDelta_X\t0,5\t0,5\t\n***End_of_Header***\t\t\t\n"
+LVM = "LabVIEW Measurement\t\nSeparator\tTab\nDecimal_Separator\t,\n***End_of_Header***\t\n\t\n"
+LVM += "Channels\t2\t\t\nSamples\t6\t6\t\n"
+LVM += (
+    "Y_Unit_Label\tW\t°C\t\nX_Dimension\tTime\tTime\t\nX0\t0,0\t0,0\t\nDelta_X\t0,5\t0,5\t\n***End_of_Header***\t\t\t\n"
+)
 LVM += "X_Value\tP\tTemp\tComment\n"
 TEXTS = {
     "plain": text(),
@@ -72,13 +80,19 @@ TEXTS = {
     "commented header": "# " + text(),
     "units row": text([["Time", "P", "Temp"], ["s", "W", "°C"], *rows()]),
     "bracketed units row": text([["Time", "P", "Temp"], ["[s]", "[W]", "[°C]"], *rows()]),
+    "units in the cells": text(
+        [["Time", "P", "Temp"]]
+        + [[c and f"{c} {u}" for c, u in zip(row, ("s", "W", "°C"), strict=True)] for row in rows()]
+    ),
     "round brackets": text().replace("[", "(").replace("]", ")"),
     "trailing separators": text(end=",,\n"),
     "empty rows": text([HEADER, "", *rows()[:3], ",,", *rows()[3:], "", ",,"]),
     "footer": text([HEADER, *rows(), "End of data"]),
     "totals": text([HEADER, *rows(), ["Total", "1", "2"]]),
     "a text column": text([[*HEADER, "Note"]] + [[*row, "ok"] for row in rows()]),
-    "milliseconds": text([["time_ms", *HEADER[1:]]] + [[str(int(1000 * t)), *row[1:]] for t, row in zip(T, rows(), strict=True)]),
+    "milliseconds": text(
+        [["time_ms", *HEADER[1:]]] + [[str(int(1000 * t)), *row[1:]] for t, row in zip(T, rows(), strict=True)]
+    ),
     "ISO dates": dated("%Y-%m-%dT%H:%M:%S.%f+01:00"),
     "day first": dated("%d/%m/%Y %H:%M:%S.%f"),
     "month first": dated("%m/%d/%Y %I:%M:%S.%f %p"),
@@ -125,9 +139,15 @@ def test_no_header_and_given_names(tmp_path):
 )
 def test_the_sniffer(tmp_path, marks, encoding, end, preamble, trailing, cells):
     separator, mark = marks
-    lines = [*preamble, ["a", "b", "c"], *([cell.replace(".", mark) for cell in row] + [""] * trailing for row in cells)]
+    lines = [
+        *preamble,
+        ["a", "b", "c"],
+        *([cell.replace(".", mark) for cell in row] + [""] * trailing for row in cells),
+    ]
     (tmp_path / "log.csv").write_bytes(text(lines, separator, end).encode(encoding))
-    assert sk.read(tmp_path / "log.csv", outputs=["a", "b", "c"])["y"].values.tolist() == [list(map(float, row)) for row in cells]
+    assert sk.read(tmp_path / "log.csv", outputs=["a", "b", "c"])["y"].values.tolist() == [
+        list(map(float, row)) for row in cells
+    ]
 
 
 def workbook(path, sheets):

@@ -20,7 +20,11 @@ def run(path, **changes):
 
 def test_the_signal_to_noise_ratio_matches_the_closed_form():
     ours, exact = at_snr(example_1(0), Excitation(), 10), example_1(10)
-    assert_allclose([ours.process_cov[0, 0], ours.measurement_cov.item()], [exact.process_cov[0, 0], exact.measurement_cov.item()], rtol=0.02)
+    assert_allclose(
+        [ours.process_cov[0, 0], ours.measurement_cov.item()],
+        [exact.process_cov[0, 0], exact.measurement_cov.item()],
+        rtol=0.02,
+    )
 
 
 def test_the_cube_is_labelled_and_keeps_failures(tmp_path):

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from sysidkit_example import Despike, DifferentialEvolution, ExtendedKalman
 
 import sysidkit as sk
+from sysidkit_example import Despike, DifferentialEvolution, ExtendedKalman
 
 COMMON = {"A": 0.8, "B": 1.0, "initial_cov": 0.1, "process_cov": 0.01, "measurement_cov": 0.01}
 QUADRATIC = sk.create_model("quadratic_observation", C=[[[1.0]], [[0.3]], [[0.2]]], **COMMON)

@@ -60,8 +60,10 @@ def _tidy(new: Any, old: Any, n: int) -> bool:
 
 
 def _forward(fixed_n: int, X: int, fixed_m: int, Y: int) -> Kernel:
-    def forward(n: int, start: int, stop: int, constant: bool, record: Any, form: Any, state: Any, tape: Any, spare: Any) -> float:
-        """Filter rows `start` to `stop` - 1 from `state` onto `tape`. Returns J, or NaN if a variance is not positive."""
+    def forward(
+        n: int, start: int, stop: int, constant: bool, record: Any, form: Any, state: Any, tape: Any, spare: Any
+    ) -> float:
+        """Filter rows `start` to `stop` - 1 from `state` onto `tape`. Returns J, or NaN for a variance of 0."""
         u, y, features, first = record
         n, m, p, q = fixed_n or n, fixed_m or y.shape[1], features.shape[1], u.shape[1] + 1
         A, At, Bt = view(form[0], 0, n, n, X), view(form[1], 0, n, n, X), view(form[2], 0, q, n, X)
@@ -143,7 +145,19 @@ def _forward(fixed_n: int, X: int, fixed_m: int, Y: int) -> Kernel:
 
 
 def _backward(fixed_n: int, X: int, fixed_m: int, Y: int) -> Kernel:
-    def backward(n: int, start: int, stop: int, moments: bool, record: Any, form: Any, state: Any, tape: Any, spare: Any, sums: Any, smoothed: Any) -> None:
+    def backward(
+        n: int,
+        start: int,
+        stop: int,
+        moments: bool,
+        record: Any,
+        form: Any,
+        state: Any,
+        tape: Any,
+        spare: Any,
+        sums: Any,
+        smoothed: Any,
+    ) -> None:
         """Run back over `tape` from (r, N) in `state`, adding to `sums`. `smoothed` is filled unless it is empty."""
         u, y, features, first = record
         n, m, p, q = fixed_n or n, fixed_m or y.shape[1], features.shape[1], u.shape[1] + 1

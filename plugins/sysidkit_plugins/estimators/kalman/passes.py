@@ -54,7 +54,9 @@ class Pass:
         self._checkpoints: list[tuple[sk.Array, sk.Array]] = []
 
     def _filter_segment(self, start: int, stop: int) -> float:
-        return self._forward(self.space.rows, start, stop, self._time_invariant, self._arrays, *self.space.forward_arrays)
+        return self._forward(
+            self.space.rows, start, stop, self._time_invariant, self._arrays, *self.space.forward_arrays
+        )
 
     def filter(self, visit: Visitor | None = None) -> float:
         """Return the log-likelihood. `visit` sees each segment's rows while they are on the tape."""

@@ -16,8 +16,8 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, lower_getattr, models, register_model, type_callable
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.extending import intrinsic, lower_builtin, lower_getattr, models, register_model, type_callable
 
 _DOUBLE, _INDEX, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 _FIELDS = ("data", "rows", "columns", "row_step", "column_step")
@@ -44,7 +44,9 @@ class Sum(types.Type):  # type: ignore[misc]
 @register_model(Matrix)
 class _MatrixModel(models.StructModel):  # type: ignore[misc]
     def __init__(self, manager: Any, matrix: Matrix) -> None:
-        super().__init__(manager, matrix, list(zip(_FIELDS, [types.CPointer(types.float64)] + [types.intp] * 4, strict=True)))
+        super().__init__(
+            manager, matrix, list(zip(_FIELDS, [types.CPointer(types.float64)] + [types.intp] * 4, strict=True))
+        )
 
 
 @register_model(Sum)
@@ -161,7 +163,9 @@ _define(operator.add, lambda left, right: left.terms + right.terms)
 _define(operator.sub, lambda left, right: left.terms + tuple((not minus, term) for minus, term in right.terms))
 
 type_callable(operator.getitem)(lambda _: lambda matrix, index: types.float64 if isinstance(matrix, Matrix) else None)
-type_callable(operator.setitem)(lambda _: lambda matrix, index, value: types.none if isinstance(matrix, Matrix) else None)
+type_callable(operator.setitem)(
+    lambda _: lambda matrix, index, value: types.none if isinstance(matrix, Matrix) else None
+)
 
 
 @lower_builtin(operator.getitem, Matrix, types.BaseTuple)
