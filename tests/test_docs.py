@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 import tomllib
+import types
 from pathlib import Path
 
 import pytest
@@ -34,7 +35,8 @@ def install(folder, monkeypatch):
 @pytest.mark.parametrize("page", [page for page in PAGES if "```" in page.read_text()], ids=lambda page: page.stem)
 def test_the_code_runs(page, cli, tmp_path, monkeypatch, own_registry):
     shutil.copytree(ROOT / "docs/examples", tmp_path / "docs/examples", ignore=shutil.ignore_patterns("output"))
-    namespace = {"__name__": "__main__"}
+    monkeypatch.setitem(sys.modules, "manual", types.ModuleType("manual"))  # So that its classes pickle.
+    namespace = vars(sys.modules["manual"])
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE):
         if named := re.match(r"# (\S+\.(?:py|toml))\n", code):
             Path(named[1]).parent.mkdir(exist_ok=True)

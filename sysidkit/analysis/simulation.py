@@ -12,7 +12,7 @@ from sysidkit.data.dataset import channel_matrix, channels_of, conform, dataset
 from sysidkit.data.signals import Signals
 from sysidkit.errors import SysidError, SysidWarning
 from sysidkit.fitting.fit import Fit
-from sysidkit.forms.state_space import spectral_radius
+from sysidkit.forms.state_space import growing_pole
 from sysidkit.interfaces.model import Model
 from sysidkit.limits import LIMITS
 from sysidkit.plugin_system.options import checked
@@ -61,9 +61,8 @@ def simulate(model: Model | Fit, u: Any, noise: bool = False, seed: int | None =
         )
     signals = Signals.from_dataset(data)
     model = sampled_like(model, signals)
-    form = model.state_space()
-    if form is not None and (radius := spectral_radius(form.A)) > 1 + 1e-9:
-        message = f"The model is unstable (a pole has magnitude {radius:.6g}), so its simulation grows without bound."
+    if radius := growing_pole(model.state_space()):
+        message = f"The model is unstable (a pole has magnitude {radius:.7g}), so its simulation grows without bound."
         warnings.warn(message, SysidWarning, stacklevel=2)
     rng = np.random.default_rng(seed) if noise else None
     y = np.vstack([model.simulate(signals.u[rows], rng) for rows in signals.experiments])

@@ -76,7 +76,7 @@ def assemble(
     could_be_transposed = y_values.shape[1] > len(y_values) == 1 and (u is None or u_values.shape == y_values.shape)
     if could_be_transposed and not (is_named or isinstance(y, xr.DataArray)):
         raise SysidError(
-            f"y has shape {y_values.shape}: is that one sample of {y_values.shape[1]} channels? Time is the first axis, "
+            f"y has shape {y_values.shape}: is that one sample of {y_values.shape[1]} channels? Time comes first, "
             "so transpose a single channel. For a single sample, name its outputs."
         )
     if not len(y_values) or not y_values.shape[1]:

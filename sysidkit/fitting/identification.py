@@ -23,7 +23,7 @@ from sysidkit.fitting.fit import Fit
 from sysidkit.fitting.information import unidentifiable
 from sysidkit.fitting.problem import Problem, rescale
 from sysidkit.forms.grey_box import GreyBox
-from sysidkit.forms.state_space import spectral_radius
+from sysidkit.forms.state_space import growing_pole
 from sysidkit.interfaces.identifier import Identifier
 from sysidkit.interfaces.model import form_of
 from sysidkit.parallel import check_executor, single_blas_thread
@@ -145,10 +145,9 @@ class Job:
                 f"Only one of {fit.starts.sizes['start']} starts reached this optimum, so a better one may exist. "
                 "Raise max_starts, or try a lower order."
             )
-        form = fit.model.state_space()
-        if form is not None and (radius := spectral_radius(form.A)) > 1 + 1e-9:
+        if radius := growing_pole(fit.model.state_space()):
             doubts.append(
-                f"The model is unstable: a pole has magnitude {radius:.6g}, so a long simulation diverges. "
+                f"The model is unstable: a pole has magnitude {radius:.7g}, so a long simulation diverges. "
                 "If the real system is stable, fit with stable=True."
             )
         if isinstance(fit.model, GreyBox) and fit.stop_reason != "interrupted":

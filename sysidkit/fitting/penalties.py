@@ -10,7 +10,8 @@ from sysidkit.forms.state_space import StateSpace
 
 MAX_RADIUS = 1 - 1e-7
 _RIDGE_LAGS = 32
-_BARRIER_WEIGHT = 0.02
+_BARRIER_WEIGHT = 0.02  # About what a barrier costs in nats where it binds.
+_NOISE_WEIGHT = 0.005
 
 
 def reached(form: StateSpace) -> Array:
@@ -57,12 +58,12 @@ def scale_barrier(form: StateSpace) -> tuple[float, StateSpace]:
 
 def noise_barrier(R: Array) -> float:
     """A weak multiple of -log det R. Where the data cannot tell a variance from zero, it picks a small positive one."""
-    return -_BARRIER_WEIGHT * float(np.log(R[0, 0]) if len(R) == 1 else np.linalg.slogdet(R)[1])
+    return -_NOISE_WEIGHT * float(np.log(R[0, 0]) if len(R) == 1 else np.linalg.slogdet(R)[1])
 
 
 def noise_barrier_slope(R: Array) -> Array:
     """Minus the gradient of `noise_barrier`."""
-    return _BARRIER_WEIGHT * (1 / R if len(R) == 1 else np.linalg.inv(R))
+    return _NOISE_WEIGHT * (1 / R if len(R) == 1 else np.linalg.inv(R))
 
 
 def zero_like(form: StateSpace) -> StateSpace:

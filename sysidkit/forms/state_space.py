@@ -71,6 +71,11 @@ def spectral_radius(A: Array) -> float:
     return float(np.abs(np.linalg.eigvals(A)).max())
 
 
+def growing_pole(form: StateSpace | None) -> float | None:
+    """The largest pole's magnitude, if that is clearly outside the unit circle."""
+    return radius if form is not None and (radius := spectral_radius(form.A)) > 1 + 1e-6 else None
+
+
 def square_root(covariance: Array) -> Array:
     """A factor L with L L' = `covariance`, which may be singular or mix very different units."""
     spread = np.sqrt(np.abs(np.diag(covariance)))

@@ -71,8 +71,24 @@ class Evidence(NamedTuple):
     """The row of a number that the two marks read differently."""
     bad: int | None
     """The row of the first cell that is no number."""
-    numbers: Any = None
-    """The values under a decimal point, if the fast path found them."""
+    numbers: dict[str, Any]
+    """The values under a mark, where the fast path found them."""
+
+
+def _plain_numbers(cells: Any) -> Evidence | None:
+    """The fast path: a column of nothing but numbers, with one kind of mark and no grouping."""
+    marked = {mark: np.flatnonzero(np.strings.find(cells, mark) >= 0) for mark in ".,_"}
+    mark, other = (",", ".") if len(marked[","]) else (".", ",")
+    if len(marked[other]) or len(marked["_"]):  # Python would read 1_2 as 12.
+        return None
+    try:
+        numbers = (np.strings.replace(cells, ",", ".") if mark == "," else cells).astype(float)
+    except ValueError:
+        return None
+    either = all(_VALID[other].fullmatch(cells[row]) for row in marked[mark])
+    return Evidence(
+        cells, ".," if either else mark, int(marked[mark][0]) if len(marked[mark]) else None, None, {mark: numbers}
+    )
 
 
 def examine(column: Any, missing: Sequence[str]) -> Evidence | None:
@@ -81,14 +97,8 @@ def examine(column: Any, missing: Sequence[str]) -> Evidence | None:
     cells[cells == ""] = "nan"
     for token in missing:
         cells[cells == token] = "nan"
-    try:
-        numbers = cells.astype(float)
-        if not (np.strings.find(cells, "_") >= 0).any():  # Python would read 1_2 as 12.
-            dotted = np.flatnonzero(np.strings.find(cells, ".") >= 0)
-            either = all(_VALID[","].fullmatch(cells[row]) for row in dotted)
-            return Evidence(cells, ".," if either else ".", int(dotted[0]) if len(dotted) else None, None, numbers)
-    except ValueError:
-        pass
+    if quick := _plain_numbers(cells):
+        return quick
     present = [cell for cell in map(_tidy, cells[:: max(1, len(cells) // 200)].tolist()) if cell not in MISSING]
     if present and sum(map(_is_number, present)) < len(present) / 2:
         return None
@@ -97,9 +107,9 @@ def examine(column: Any, missing: Sequence[str]) -> Evidence | None:
     for row, cell in enumerate(tidied):
         valid = "".join(mark for mark in marks if _VALID[mark].fullmatch(cell))
         if not valid or not (cell == "nan" or _NUMBER.fullmatch(cell)):
-            return Evidence(cells, marks, example, row)
+            return Evidence(cells, marks, example, row, {})
         marks, example = valid, row if example is None and ("." in cell or "," in cell) else example
-    return Evidence(np.array(tidied, dtype=cells.dtype), marks, example, None)
+    return Evidence(np.array(tidied, dtype=cells.dtype), marks, example, None, {})
 
 
 def decimal_mark(own: Evidence, everywhere: Sequence[Evidence], commas_likely: bool) -> str | None:
@@ -124,8 +134,8 @@ def decimal_mark(own: Evidence, everywhere: Sequence[Evidence], commas_likely: b
 
 
 def to_numbers(evidence: Evidence, mark: str) -> Any:
-    if mark == "." and evidence.numbers is not None:
-        return evidence.numbers
+    if mark in evidence.numbers:
+        return evidence.numbers[mark]
     return np.strings.replace(np.strings.replace(evidence.cells, ".,".replace(mark, ""), ""), mark, ".").astype(float)
 
 
