@@ -33,8 +33,10 @@ def findings(fit: Fit, validation: xr.Dataset, intervals: xr.Dataset | None) -> 
                 f"The prediction errors of {output!r} follow a pattern. {cause}. "
                 "The bands and intervals below are too narrow."
             )
+        # The two input tests assume white errors, and fire too easily without them.
+        verb = "may" if part["whiteness_p"] < LEVEL else "still"
         for test, message in (
-            ("input_p", "still depend on {}: the model misses part of that response."),
+            ("input_p", "depend on {}, which means that the model misses part of that response."),
             (
                 "bilinear_p",
                 "depend on products of {} with past inputs: "
@@ -46,11 +48,17 @@ def findings(fit: Fit, validation: xr.Dataset, intervals: xr.Dataset | None) -> 
             ),
         ):
             if names := [repr(str(name)) for name in part["input"].values[part[test].values < LEVEL]]:
-                notes.append(f"The errors of {output!r} {message.format(', '.join(names))}")
+                notes.append(f"The errors of {output!r} {verb} {message.format(', '.join(names))}")
     if intervals is not None and "pole_magnitude" in intervals:
         vague = ~(intervals["pole_real_upper"] - intervals["pole_real_lower"] < 1).values
         if vague.any():
             notes.append(
                 f"The data hardly pin down {int(np.sum(vague))} of the poles. A lower order may serve as well."
+            )
+        samples = fit.provenance.get("samples", np.inf)
+        if has_products and intervals["pole_magnitude"].max() > np.exp(-1 / samples):
+            notes.append(
+                "The slowest time constant is longer than the record. The responses are taken around a steady state "
+                "that the data never reached, so they are an extrapolation."
             )
     return notes

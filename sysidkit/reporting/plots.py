@@ -54,12 +54,13 @@ def _time_label(result: xr.Dataset) -> str:
 
 
 def _band(panel: Any, x: Any, centre: Any, lower: Any, upper: Any, label: str | None = None) -> None:
-    """A curve with its band. A band that is huge or infinite must not flatten the curve."""
-    panel.plot(x, centre, color=_MODEL, linewidth=1.3, label=label and "Simulated", zorder=3)
+    """A curve with its band. A huge or infinite band runs off the panel, so that it does not flatten the curve."""
+    panel.plot(x, centre, color=_MODEL, linewidth=1.3 if len(x) < 1500 else 0.7, label=label and "Simulated", zorder=3)
     low, high = panel.get_ylim()
-    reach = 0.5 * (high - low)
-    lower, upper = np.clip(lower, low - reach, high + reach), np.clip(upper, low - reach, high + reach)
+    limits = low - (high - low), high + (high - low)
+    lower, upper = (np.clip(edge, 2 * limits[0] - high, 2 * limits[1] - low) for edge in (lower, upper))
     panel.fill_between(x, lower, upper, color=_MODEL, alpha=0.2, linewidth=0, label=label)
+    panel.set_ylim(np.clip(panel.get_ylim(), *limits))
 
 
 def simulation(validation: xr.Dataset) -> Figure:
@@ -72,8 +73,9 @@ def simulation(validation: xr.Dataset) -> Figure:
         part = validation.isel(output=j)
         measured, simulated = part["y_measured"].values, part["y_simulated"].values
         simulated = np.where(np.abs(simulated) < 1e100, simulated, np.nan)
-        style = {"marker": ".", "markersize": 3} if np.isnan(measured).any() else {}
-        panel.plot(time, measured, color=_MEASURED, linewidth=0.8, alpha=0.8, label="Measured", **style)
+        gaps = np.pad(np.isnan(measured), 1, constant_values=True)
+        alone = {"marker": ".", "markevery": gaps[:-2] & gaps[2:]} if (gaps[:-2] & gaps[2:]).any() else {}
+        panel.plot(time, measured, color=_MEASURED, linewidth=0.8, alpha=0.8, label="Measured", **alone)
         width = 1.96 * part["y_simulated_std"].values if "y_simulated_std" in part else np.nan
         _band(panel, time, simulated, simulated - width, simulated + width, "95% noise band")
         panel.set_ylabel(name)

@@ -88,6 +88,7 @@ def candidate_rows(table: xr.Dataset) -> list[list[str]]:
             f"{value:.1f}" if np.isfinite(value) else "-"
             for value in (row.held_out_fit, row.log_likelihood, row.aic, row.bic)
         ]
+        numbers[0] = "diverges" if row.held_out_fit < -1e4 else numbers[0]
         status = "selected" if row.selected else _STOPS.get(row.status, row.status)
         rows.append([str(row.order), row.model, row.focus, *numbers[:2], str(row.parameters), *numbers[2:], status])
     return rows
