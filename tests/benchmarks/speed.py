@@ -44,17 +44,14 @@ def dynamax_pass(model, data):
     jax.config.update("jax_enable_x64", True)
     u, y = data["u"].values, data["y"].values
     Z = np.tensordot(model.features(u), model.state_space().C, 1)
-    dynamics = (
-        model.A,
-        model.process_cov,
-        Z,
-        model.measurement_cov,
-        model.state_offset,
-        model.B,
-        model.output_offset,
-        model.D,
+    # dynamax drives x[t] with input row t, so its rows are [u[t-1], u[t]].
+    u, B, D = (
+        np.hstack([np.roll(u, 1, axis=0), u]),
+        np.hstack([model.B, 0 * model.B]),
+        np.hstack([0 * model.D, model.D]),
     )
-    parameters = inference.make_lgssm_params(model.initial_mean, model.initial_cov, *dynamics)
+    matrices = model.A, model.process_cov, Z, model.measurement_cov, model.state_offset, B, model.output_offset, D
+    parameters = inference.make_lgssm_params(model.initial_mean, model.initial_cov, *matrices)
     smoother, arguments = jax.jit(inference.lgssm_smoother), jax.device_put((parameters, y, u))
     return lambda: float(jax.block_until_ready(smoother(*arguments)).marginal_loglik)
 
