@@ -3,14 +3,16 @@
 Run from the tests folder: python -m benchmarks.speed [passes] [fit] [scaling] [threads] [start_up]
 """
 
+import functools
 import importlib.util
 import os
 import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import warnings
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -25,12 +27,8 @@ SIZES = {(2, 1, 1): 20, (4, 2, 2): 10, (8, 2, 3): 5, (16, 4, 4): 3}
 
 def best(function, repeats=5):
     """The shortest time after a warm-up call, and the result."""
-    result, times = function(), []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - began)
-    return min(times), result
+    result = function()
+    return min(timeit.repeat(function, repeat=repeats, number=1)), result
 
 
 def em(iterations, accelerate=False):
@@ -167,19 +165,22 @@ print(f"{times[3] / short:.1f}x (target 13), peak {peak:.0f} MB")
     subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[1])
 
 
+def multi_start(data, order):
+    """Seconds on one thread, two threads and two warm processes. They take turns, so that all meet the same noise."""
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(2) as two, ProcessPoolExecutor(2) as processes:
+        calls = [functools.partial(sk.identify, data, order, executor=pool) for pool in (one, two, processes)]
+        first, *others = [call().model for call in calls]
+        assert all(model == first for model in others)
+        return np.min([[timeit.timeit(call, number=1) for call in calls] for _ in range(5)], axis=0)
+
+
 def threads():
-    print("A default multi-start on two threads against one (target 1.6x)")
-    for size, samples in (((2, 1, 1), 1000), ((4, 2, 2), 1000), ((4, 2, 2), 5000), ((4, 2, 2), 20_000)):
-        data, results = record(random_model(0, *size), samples), []
-        for workers in (1, 2):
-            with ThreadPoolExecutor(workers) as pool:
-                results.append(
-                    best(lambda data=data, size=size, pool=pool: sk.identify(data, size[0], executor=pool), 2)
-                )
-        assert results[0][1].model == results[1][1].model
+    print("A default multi-start on two workers against one thread (target for threads 1.6x)")
+    sizes = [((2, 1, 1), 1000), ((4, 2, 2), 1000), ((4, 2, 2), 5000), ((4, 2, 2), 20_000), ((8, 2, 3), 2000)]
+    for size, samples in sizes:
+        one, two, processes = multi_start(record(random_model(0, *size), samples), size[0])
         print(
-            f"{size} x {samples}: {results[0][0]:.2f} s to {results[1][0]:.2f} s, {results[0][0] / results[1][0]:.2f}x",
-            flush=True,
+            f"{size} x {samples}: {one:.2f} s; threads {one / two:.2f}x, processes {one / processes:.2f}x", flush=True
         )
 
 

@@ -38,8 +38,9 @@ class Auto(sk.Identifier):
         runs: dict[int, sk.Fit | None] = {}
         try:
             for wave in range(0, len(kinds), self.starts):
-                # Later kinds take longer, and starting them first keeps every worker busy to the end.
-                tasks = list(enumerate(kinds))[wave : wave + self.starts][::-1]
+                # Starting the slow kinds first keeps every worker busy to the end.
+                tasks = list(enumerate(kinds))[wave : wave + self.starts]
+                tasks.sort(key=lambda task: (task[1] != "linear", task[1] != "random"))
                 for index, run in sk.map_tasks(attempt, tasks, problem.executor, "Starts"):
                     runs[tasks[index][0]] = run
                 if any(runs.values()) and (_best(problem, kinds, runs).starts_agreed or 0) >= _ENOUGH:
