@@ -39,6 +39,8 @@ def run_time():
         panel.loglog(seconds["samples"], seconds, "o-", label=name)
         print(name, dict(zip(seconds["samples"].values.tolist(), seconds.values.round(3).tolist(), strict=True)))
     panel.set(xlabel="Samples", ylabel="Seconds for 30 gradient steps")
+    panel.set_xticks([20, 50, 100, 200, 400], ["20", "50", "100", "200", "400"])
+    panel.set_xticks([], minor=True)
     panel.legend()
     figure.savefig(FIGURES / "run_time.png", dpi=110)
 
