@@ -1,5 +1,7 @@
 """The command line. Commands import what they need when they run, so `--help` is instant."""
 
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -30,6 +32,11 @@ def cli() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 2 after a user's error and 130 after Ctrl-C."""
+    if arguments is None:
+        # The process is ours. Searching the libraries' objects for cycles, as they load and at exit, would take a fifth
+        # of a short command's time.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     with warnings.catch_warnings():
         original = warnings.showwarning
 
