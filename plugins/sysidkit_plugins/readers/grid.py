@@ -109,7 +109,8 @@ class GridReader(sk.Reader):
                 row, cause = cells.first_invalid(item, mark), f"which is not a number with the decimal mark {mark!r}"
             else:
                 values = cells.to_numbers(item, mark)
-                values[typed[:, i]] = grid[typed[:, i], i].astype(float)
+                # Two steps, because older numpy corrupts strings of over 15 bytes under a 2-D advanced index.
+                values[typed[:, i]] = grid[:, i][typed[:, i]].astype(float)
                 values[np.isin(values, [token for token in self.missing if not isinstance(token, str)])] = np.nan
                 yield values, ""
                 continue

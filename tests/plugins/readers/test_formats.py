@@ -177,6 +177,12 @@ def test_workbooks(tmp_path, way):
     check(workbook(tmp_path / "log.xlsx", SHEETS[way]))
 
 
+def test_a_workbook_keeps_every_digit(tmp_path):
+    values = [0.123456789012345, 0.987654321098765, 0.555555555555551]
+    path = workbook(tmp_path / "log.xlsx", {"Data": [["y"], *([value] for value in values)]})
+    assert sk.read(path, outputs="y")["y"].values.ravel().tolist() == values
+
+
 def test_two_sheets_of_data_need_a_choice(tmp_path):
     path = workbook(tmp_path / "log.xlsx", {"Cold": [HEADER, *NUMBERS[:4]], "Warm": [HEADER, *NUMBERS]})
     with pytest.raises(sk.SysidError, match=r"\['Cold', 'Warm'\] with the option sheet"):
