@@ -77,3 +77,14 @@ def test_docstring_examples(name):
     failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted
     assert not failed
+
+
+def test_each_public_name_can_be_the_first_one_used():
+    script = """
+import sys, sysidkit
+for name in sysidkit.__all__:
+    for module in [module for module in sys.modules if module.startswith("sysidkit")]:
+        del sys.modules[module]
+    getattr(__import__("sysidkit"), name)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
