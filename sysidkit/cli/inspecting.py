@@ -8,7 +8,7 @@ import click
 
 import sysidkit as sk
 from sysidkit.cli import flags
-from sysidkit.storage.sources import HDF5, file_head
+from sysidkit.files.sources import HDF5, file_head
 
 
 def _kind_of(file: Path) -> tuple[str | None, Any]:
@@ -103,8 +103,8 @@ def plugins(as_json: bool) -> None:
 def _defaults(component: type) -> dict[str, Any]:
     import attrs
 
+    from sysidkit.options import option_fields
     from sysidkit.plugin_system.components import plain
-    from sysidkit.plugin_system.options import option_fields
 
     result = {}
     for key, field in option_fields(component).items():

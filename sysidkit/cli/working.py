@@ -34,8 +34,8 @@ def _source(files: tuple[Path, ...], options: dict[str, Any]) -> dict[str, Any]:
 
 def _require_outputs(files: tuple[Path, ...], options: dict[str, Any]) -> None:
     """Fitting every column of a log is never what was meant."""
+    from sysidkit.files.sources import blaming
     from sysidkit.reading.opening import open_table
-    from sysidkit.storage.sources import blaming
 
     if options["outputs"] is None:
         keys = ("delimiter", "decimal", "encoding", "header", "names", "missing", "sheet", "group")

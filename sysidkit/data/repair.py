@@ -11,7 +11,7 @@ from sysidkit.arrays import Array
 from sysidkit.data.dataset import UNEVEN, checked_dt, conform, experiment_bounds
 from sysidkit.errors import SysidError, SysidWarning
 from sysidkit.limits import LIMITS
-from sysidkit.plugin_system.options import checked
+from sysidkit.options import checked
 
 Fill = Literal["linear", "hold"]
 

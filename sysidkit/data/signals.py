@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import itertools
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import attrs
 import numpy as np
@@ -15,8 +15,14 @@ from sysidkit.arrays import Array
 from sysidkit.data.dataset import check_finite, conform, experiment_bounds
 from sysidkit.errors import SysidError
 
-if TYPE_CHECKING:
-    from sysidkit.interfaces.model import Model
+
+class Featured(Protocol):
+    """What a record needs of a model to work out its known signals."""
+
+    @property
+    def options(self) -> dict[str, Any]: ...
+
+    def features(self, u: Array) -> Array: ...
 
 
 def _read_only(values: Array) -> Array:
@@ -57,7 +63,7 @@ class Signals:
         start, stop, _ = rows.indices(len(self.y))
         return Signals(self.u[rows], self.y[rows], np.unique(np.clip(self.bounds, start, stop)) - start, self.dt)
 
-    def features(self, model: Model) -> Array:
+    def features(self, model: Featured) -> Array:
         """`model.features(u)`, computed once for a family."""
         options = model.options
         known = self._features.get(type(model))

@@ -1,1 +1,1 @@
-"""What every identifier needs, and the calls that run one."""
+"""What every identifier needs: scaling, coordinates, the objective, and the bookkeeping of a run."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sysidkit.arrays import Array
-from sysidkit.fitting.held import covariance_blocks
+from sysidkit.interfaces.held import covariance_blocks
 from sysidkit.interfaces.parameter import Declaration
 
 _ONE = np.ones(1)

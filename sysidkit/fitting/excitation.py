@@ -6,7 +6,7 @@ import numpy as np
 
 from sysidkit.arrays import Array
 from sysidkit.errors import SysidError
-from sysidkit.fitting.problem import Problem
+from sysidkit.interfaces.problem import Problem
 
 _COLLINEAR = 1e-10  # The share of a channel's variance that the others must leave unexplained.
 _WEAK = 1e-6

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from sysidkit import options
 from sysidkit.data.signals import Signals
 from sysidkit.errors import SysidError
-from sysidkit.forms.state_space import StateSpace
-from sysidkit.forms.stored import StoredModel
+from sysidkit.form.state_space import StateSpace
 from sysidkit.interfaces.model import Model
 from sysidkit.interfaces.parameter import declarations
 from sysidkit.limits import LIMITS
-from sysidkit.plugin_system import options
+from sysidkit.models.stored import StoredModel
 from sysidkit.plugin_system.components import create, name_of, resolve
 
 DEFAULT_FAMILY = "bilinear_observation"

@@ -9,13 +9,13 @@ import numpy as np
 
 from sysidkit.arrays import Array
 from sysidkit.errors import NumericalError
-from sysidkit.fitting import initial_state, penalties
 from sysidkit.fitting.coordinates import Covariance, Entries
-from sysidkit.fitting.problem import Problem
-from sysidkit.forms.matrix_model import MatrixModel
-from sysidkit.forms.state_space import StateSpace
+from sysidkit.form import first_state, penalties
+from sysidkit.form.state_space import StateSpace
 from sysidkit.interfaces.model import Model, form_of
 from sysidkit.interfaces.parameter import declarations
+from sysidkit.interfaces.problem import Problem
+from sysidkit.models.matrix_model import MatrixModel
 from sysidkit.parallel import raise_if_interrupted
 
 _JACOBIAN_ENTRIES = 20_000_000
@@ -79,14 +79,14 @@ class Objective:
     def _assemble(self, values: dict[str, Array]) -> Model:
         if self._tied is not None:
             A, Q, excess = (values.get(name, getattr(self._model, name)) for name in _TIED)
-            values = values | {"initial_cov": excess + self._tied * initial_state.least_initial_cov(A, Q)}
+            values = values | {"initial_cov": excess + self._tied * first_state.least_initial_cov(A, Q)}
         return self._model.with_parameters(values)
 
     def _slopes(self, model: Model) -> tuple[float, dict[str, Array]]:
         value, slopes = self._problem.estimator.gradient(model, self._problem.signals)
         if self._tied is not None:
             A, Q, _ = (getattr(model, name) for name in _TIED)
-            d_A, d_Q = initial_state.pull_back(A, Q, self._tied * slopes["initial_cov"])
+            d_A, d_Q = first_state.pull_back(A, Q, self._tied * slopes["initial_cov"])
             slopes = slopes | {"A": slopes["A"] + d_A, "process_cov": slopes["process_cov"] + d_Q}
         if self._lifted:
             lift = penalties.noise_barrier_slope(getattr(model, "measurement_cov"))  # noqa: B009

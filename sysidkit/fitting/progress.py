@@ -6,7 +6,7 @@ from types import TracebackType
 import numpy as np
 
 from sysidkit.errors import NumericalError
-from sysidkit.fitting.fit import Fit, StopReason, history_of
+from sysidkit.interfaces.fit import Fit, StopReason, history_of
 from sysidkit.interfaces.model import Model
 from sysidkit.parallel import note_interrupt, raise_if_interrupted
 from sysidkit.progress_bar import Bar

@@ -7,10 +7,11 @@ import numpy as np
 
 from sysidkit.arrays import Array
 from sysidkit.data.signals import Signals
-from sysidkit.fitting.held import Patterns, impose
-from sysidkit.forms.matrix_model import unchecked
-from sysidkit.forms.state_space import StateSpace, spectral_radius
+from sysidkit.form.state_space import StateSpace, spectral_radius
+from sysidkit.interfaces.held import Patterns, impose
 from sysidkit.interfaces.model import Model, form_of
+from sysidkit.interfaces.problem import Problem
+from sysidkit.models.matrix_model import unchecked
 
 
 @attrs.frozen(eq=False)
@@ -112,3 +113,12 @@ def _state_spread(form: StateSpace, input_spread: Array) -> Array:
     variance = np.diag(reach)
     variance = np.where(variance > 0, variance, np.diag(form.initial_cov) + form.initial_mean**2)
     return np.sqrt(np.where(variance > 0, variance, 1.0))
+
+
+def rescale(problem: Problem) -> tuple[Scaling | None, Problem]:
+    """The problem as identifiers receive it, and the way back."""
+    if not problem.is_black_box:
+        return None, problem
+    scaling = Scaling(problem.model, problem.signals, problem.fixed, problem.has_start)
+    signals, model = scaling.signals(problem.signals), scaling.scaled(problem.model)
+    return scaling, attrs.evolve(problem, signals=signals, model=model, fixed=scaling.held())

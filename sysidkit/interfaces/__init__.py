@@ -1,1 +1,1 @@
-"""The abstract classes that plugins implement."""
+"""The abstract classes that plugins implement, with what they take and return."""

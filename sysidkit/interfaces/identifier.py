@@ -1,13 +1,9 @@
 """The interface of an identification method."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from sysidkit.fitting.fit import Fit
-    from sysidkit.fitting.problem import Problem
+from sysidkit.interfaces.fit import Fit
+from sysidkit.interfaces.problem import Problem
 
 
 class Identifier(ABC):
@@ -18,4 +14,4 @@ class Identifier(ABC):
 
     @abstractmethod
     def identify(self, problem: Problem) -> Fit:
-        """Fit the problem, in the problem's own units. `problem.track` keeps the history and builds the `Fit`."""
+        """Fit the problem, in the problem's own units. `sysidkit.Progress` keeps the history and builds the `Fit`."""

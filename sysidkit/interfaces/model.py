@@ -13,7 +13,7 @@ import numpy as np
 from sysidkit.arrays import Array
 from sysidkit.data.dataset import checked_dt
 from sysidkit.errors import SysidError, unknown_name
-from sysidkit.forms.state_space import StateSpace, run_forward
+from sysidkit.form.state_space import StateSpace, run_forward
 from sysidkit.interfaces.parameter import checked_values, declarations, frozen
 
 _set = object.__setattr__
@@ -75,6 +75,11 @@ class Model(ABC):
                 for entry in entries:
                     result[name][entry] = change / (sides[1] - sides[0]) / len(entries)
         return result
+
+    @property
+    def is_black_box(self) -> bool:
+        """Whether the parameters are exactly the arrays of the form."""
+        return False
 
     @property
     def parameters(self) -> dict[str, Array]:

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import attrs
 
 from sysidkit.errors import SysidError
-from sysidkit.storage.atomic import check_writable, same_file
-from sysidkit.storage.sources import blaming, file_head
+from sysidkit.files.atomic import check_writable, same_file
+from sysidkit.files.sources import blaming, file_head
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from sysidkit.fitting.fit import Fit
+    from sysidkit.interfaces.fit import Fit
 
 _SOURCES = {
     "data": "a 'read' or 'simulate' step",

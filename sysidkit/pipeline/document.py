@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from sysidkit.errors import SysidError, unknown_name
-from sysidkit.reading.decoding import decode_file
-from sysidkit.storage.sources import HDF5, blaming, file_head
+from sysidkit.files.decoding import decode_file
+from sysidkit.files.sources import HDF5, blaming, file_head
 
 _KEYS = ("step", "scheduler")
 

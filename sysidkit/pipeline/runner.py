@@ -8,11 +8,11 @@ from typing import Any
 
 import attrs
 
+from sysidkit import options
 from sysidkit.errors import SysidError
 from sysidkit.interfaces.step import Context, Plan, Step
 from sysidkit.parallel import check_executor, dask_executor
 from sysidkit.pipeline.document import load_document, override
-from sysidkit.plugin_system import options
 from sysidkit.plugin_system.components import describe, resolve
 
 

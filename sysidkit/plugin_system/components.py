@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sysidkit import options
 from sysidkit.errors import SysidError
-from sysidkit.plugin_system import options, registry
+from sysidkit.plugin_system import registry
 
 if TYPE_CHECKING:
     from sysidkit.interfaces.model import Model

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from sysidkit.errors import SysidError, suggestion
-from sysidkit.interfaces.reader import Column
+from sysidkit.interfaces.table import Column
 
 
 def fold(name: str) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 
 from sysidkit.arrays import Array
 from sysidkit.errors import SysidError, unknown_name
-from sysidkit.interfaces.reader import Column, Table
+from sysidkit.interfaces.table import Column, Table
 from sysidkit.reading import dates
 from sysidkit.reading.channels import find, fold, main_length
 

@@ -7,14 +7,15 @@ from typing import Any
 
 import attrs
 
+from sysidkit import options as checking
 from sysidkit.errors import SysidError
-from sysidkit.interfaces.reader import Reader, Table
-from sysidkit.plugin_system import options as checking
+from sysidkit.files.sources import file_head
+from sysidkit.interfaces.reader import Reader
+from sysidkit.interfaces.table import Table
 from sysidkit.plugin_system import registry
 from sysidkit.plugin_system.components import create, name_of, resolve
 from sysidkit.reading.objects import table_of
 from sysidkit.storage.netcdf import netcdf_lock
-from sysidkit.storage.sources import file_head
 
 
 def open_table(source: Any, reader: Any, options: Mapping[str, Any]) -> Table:

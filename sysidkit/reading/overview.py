@@ -6,12 +6,12 @@ import numpy as np
 
 from sysidkit.data.spacing import spacing
 from sysidkit.errors import SysidError
-from sysidkit.interfaces.reader import Column
+from sysidkit.files.sources import blaming
+from sysidkit.interfaces.table import Column
 from sysidkit.reading.channels import main_length
 from sysidkit.reading.clock import find_stamps, stated_dt
 from sysidkit.reading.opening import open_table
 from sysidkit.reading.read import experiment_column, experiment_slices
-from sysidkit.storage.sources import blaming
 
 
 def overview(

@@ -15,12 +15,12 @@ from sysidkit.data.dataset import UNEVEN, Names, assemble, checked_dt
 from sysidkit.data.signals import Signals
 from sysidkit.data.spacing import spacing
 from sysidkit.errors import SysidError, SysidWarning
-from sysidkit.interfaces.reader import Column, Table
-from sysidkit.plugin_system.options import checked
+from sysidkit.files.sources import blaming, source_name
+from sysidkit.interfaces.table import Column, Table
+from sysidkit.options import checked
 from sysidkit.reading.channels import distinct_names, find, main_length, usable
 from sysidkit.reading.clock import Stamps, find_stamps, stated_dt
 from sysidkit.reading.opening import open_table
-from sysidkit.storage.sources import blaming, source_name
 
 _NAMES = str | list[str] | None
 

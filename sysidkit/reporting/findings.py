@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from sysidkit.fitting.fit import Fit
+from sysidkit.interfaces.fit import Fit
 
 LEVEL = 0.01  # Several tests are run at once, so a finding needs more than the usual 5%.
 

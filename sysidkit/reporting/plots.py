@@ -12,7 +12,7 @@ from sysidkit.errors import SysidError, import_extra
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from sysidkit.fitting.fit import Fit
+    from sysidkit.interfaces.fit import Fit
 
 __all__ = ["convergence", "frequency_response", "poles", "residuals", "simulation", "step_response"]
 

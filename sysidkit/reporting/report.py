@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sysidkit.analysis.linearisation import checked_point
-from sysidkit.analysis.uncertainty import uncertainty
-from sysidkit.analysis.validation import validate
+from sysidkit.diagnostics.uncertainty import uncertainty
+from sysidkit.diagnostics.validation import validate
 from sysidkit.errors import SysidError, import_extra
-from sysidkit.fitting.fit import Fit
+from sysidkit.files.atomic import PathLike, check_writable, replacing
+from sysidkit.inference.linearisation import checked_point
+from sysidkit.interfaces.fit import Fit
 from sysidkit.reporting import plots, summary
 from sysidkit.reporting.findings import LEVEL, findings
-from sysidkit.storage.atomic import PathLike, check_writable, replacing
 
 
 def report(

@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from sysidkit.forms.matrix_model import is_plain
 from sysidkit.interfaces.parameter import declarations
 from sysidkit.plugin_system.components import plain
 from sysidkit.storage.fits import family_of
 
 if TYPE_CHECKING:
-    from sysidkit.fitting.fit import Fit
+    from sysidkit.interfaces.fit import Fit
 
 _STOPS = {
     "tolerance": "converged",
@@ -66,7 +65,7 @@ def facts(fit: Fit) -> list[tuple[str, str]]:
             ", ".join(f"{p.real:.4g}" + f" +/- {p.imag:.4g}j" * bool(p.imag) for p in _poles(fit) if p.imag >= 0),
         ),
     ]
-    for name, item in {} if is_plain(model) else declarations(type(model)).items():
+    for name, item in {} if model.is_black_box else declarations(type(model)).items():
         if not item.dims:
             rows.append((name, f"{getattr(model, name):.5g} {item.unit}".strip() + " (held)" * (name in fit.fixed)))
     if (scores := fit.validation) is not None:

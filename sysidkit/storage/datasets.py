@@ -10,7 +10,7 @@ import xarray as xr
 from sysidkit.data.dataset import CHANNELS, conform, experiment_bounds
 from sysidkit.data.signals import Signals
 from sysidkit.errors import SysidError
-from sysidkit.storage.atomic import PathLike, replacing
+from sysidkit.files.atomic import PathLike, replacing
 from sysidkit.storage.netcdf import write_groups
 
 

@@ -10,13 +10,13 @@ import xarray as xr
 
 from sysidkit.arrays import Array
 from sysidkit.errors import SysidError, SysidWarning
-from sysidkit.fitting.fit import Fit, StopReason
-from sysidkit.forms.state_space import DIMS, StateSpace
-from sysidkit.forms.stored import StoredModel, feature_kind
+from sysidkit.files.atomic import PathLike
+from sysidkit.form.state_space import DIMS, StateSpace
+from sysidkit.interfaces.fit import Fit, StopReason
 from sysidkit.interfaces.model import Model
 from sysidkit.interfaces.parameter import declarations, frozen
+from sysidkit.models.stored import StoredModel, feature_kind
 from sysidkit.plugin_system.components import create, name_of, plain
-from sysidkit.storage.atomic import PathLike
 from sysidkit.storage.netcdf import read_groups, write_groups
 
 _TABLES = ("history", "starts", "candidates", "validation")

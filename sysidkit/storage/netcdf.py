@@ -3,18 +3,16 @@
 import math
 import threading
 from collections.abc import Mapping
-from numbers import Integral
 from pathlib import Path
 
 import netCDF4
 import xarray as xr
 
 from sysidkit.errors import SysidError
+from sysidkit.files.atomic import PathLike, replacing
+from sysidkit.files.sources import blaming, file_head
+from sysidkit.files.versions import FORMAT, check_format
 from sysidkit.limits import LIMITS
-from sysidkit.storage.atomic import PathLike, replacing
-from sysidkit.storage.sources import blaming, file_head
-
-FORMAT = 1
 
 # The netCDF C library is not thread-safe, even across different files.
 netcdf_lock = threading.RLock()
@@ -53,12 +51,3 @@ def read_groups(path: PathLike) -> dict[str, xr.Dataset]:
         except (OSError, RuntimeError, ValueError) as error:
             cause = getattr(error, "strerror", None) or error
             raise SysidError(f"It is not a netCDF file, or it is cut short ({cause}).") from error
-
-
-def check_format(version: object) -> None:
-    if not isinstance(version, Integral) or int(version) < 1:
-        raise SysidError(f"Its sysidkit_format is {version!r}, which is no format version.")
-    if int(version) > FORMAT:
-        raise SysidError(
-            f"It has sysidkit_format {version}, and this version reads up to format {FORMAT}. Upgrade sysidkit."
-        )

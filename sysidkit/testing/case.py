@@ -14,8 +14,8 @@ from sysidkit.data.signals import Signals
 from sysidkit.interfaces.estimator import StateEstimator
 from sysidkit.interfaces.model import Model
 from sysidkit.interfaces.parameter import declarations
+from sysidkit.options import build
 from sysidkit.plugin_system.components import describe
-from sysidkit.plugin_system.options import build
 
 
 @attrs.frozen(slots=False)

@@ -9,10 +9,10 @@ import attrs
 import xarray as xr
 
 from sysidkit.errors import SysidError, SysidWarning
+from sysidkit.files.atomic import PathLike
 from sysidkit.interfaces.model import Model
 from sysidkit.plugin_system import registry
 from sysidkit.plugin_system.components import create, create_model
-from sysidkit.storage.atomic import PathLike
 from sysidkit.testing import estimators, identifiers, models, readers, steps
 from sysidkit.testing.case import Case, gradient, options_round_trip, pickling
 

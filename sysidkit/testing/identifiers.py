@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sysidkit.fitting.fit import Fit
-from sysidkit.fitting.identification import Job, prepare
-from sysidkit.fitting.problem import Problem, rescale
+from sysidkit.fitting.scaling import rescale
+from sysidkit.identification.identify import Job, prepare
+from sysidkit.interfaces.fit import Fit
+from sysidkit.interfaces.problem import Problem
 from sysidkit.storage.fits import load
 from sysidkit.testing.case import Case, expect, same
 

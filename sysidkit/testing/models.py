@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from sysidkit.data.signals import Signals
-from sysidkit.fitting.fit import Fit, history_of
-from sysidkit.forms.matrix_model import bare
+from sysidkit.interfaces.fit import Fit, history_of
+from sysidkit.models.matrix_model import bare
 from sysidkit.plugin_system import registry
 from sysidkit.storage.fits import load
 from sysidkit.testing.case import Case, expect, same

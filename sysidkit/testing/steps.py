@@ -4,8 +4,8 @@ from typing import Any
 
 import xarray as xr
 
-from sysidkit.fitting.fit import Fit
-from sysidkit.fitting.identification import prepare
+from sysidkit.identification.identify import prepare
+from sysidkit.interfaces.fit import Fit
 from sysidkit.interfaces.step import Context, Plan
 from sysidkit.testing.case import Case, expect
 

@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sysidkit as sk
-from sysidkit.fitting.identification import prepare
-from sysidkit.fitting.problem import rescale
+from sysidkit.fitting.scaling import rescale
+from sysidkit.identification.identify import prepare
 from systems import random_model, record
 
 

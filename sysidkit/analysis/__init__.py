@@ -1,1 +1,0 @@
-"""What works on any model: simulation, prediction, validation, uncertainty and export."""

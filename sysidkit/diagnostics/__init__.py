@@ -1,0 +1,1 @@
+"""Evidence of how far to trust a model: validation, uncertainty and findings."""

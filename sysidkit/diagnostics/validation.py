@@ -1,0 +1,105 @@
+"""`validate`: how well a model reproduces a record, and whether anything is left in its errors."""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sysidkit.arrays import Array
+from sysidkit.data.dataset import conform
+from sysidkit.data.signals import Signals, digest
+from sysidkit.diagnostics import residuals
+from sysidkit.errors import NumericalError, SysidError
+from sysidkit.inference.estimation import coords_along, estimator_for, paired
+from sysidkit.inference.prediction import check_horizon, predicted
+from sysidkit.inference.restart import best_for_filtering, best_simulation
+from sysidkit.interfaces.estimator import StateEstimator
+from sysidkit.interfaces.fit import Fit
+from sysidkit.interfaces.model import Model
+from sysidkit.options import checked
+
+_SERIES = ("time", "output")
+
+
+def validate(
+    model: Model | Fit, data: xr.Dataset, horizon: int = 1, lags: int = 20, estimator: Any = None
+) -> xr.Dataset:
+    """Score a model, or a fit, on a record whose initial state is estimated first.
+
+    `horizon` is the number of steps ahead for the prediction figures, and `lags` the reach of the residual tests.
+    `docs/validation.md` defines each variable of the result.
+    """
+    check_horizon(horizon)
+    if checked("lags", lags, int) < 1:
+        raise SysidError(f"lags must be at least 1, not {lags}.")
+    signals = Signals.from_dataset(data)
+    is_training = getattr(model, "provenance", {}).get("data_sha256") == digest(signals)
+    model, estimator = paired(model, signals, estimator_for(model, estimator))
+    simulated, states = best_simulation(model, signals)
+    variables: dict[str, Any] = {
+        "y_measured": (_SERIES, signals.y.copy()),
+        "y_simulated": (_SERIES, simulated),
+        "initial_state": (("run", "state"), states),
+    }
+    variables |= _scores(signals.y, simulated)
+    if estimator.provides("innovations"):
+        series = _filtered(model, estimator, signals, horizon)
+        variables |= {name: (_SERIES, values) for name, values in series.items()}
+        if "y_predicted" in series:
+            scores = _scores(signals.y, series["y_predicted"])
+            variables |= {"prediction_fit": scores["simulation_fit"], "prediction_rmse": scores["rmse"]}
+        lags = min(lags, max(1, len(signals.y) // 4))
+        variables |= _tests(series["residual"], signals, lags, model.sizes["state"] * is_training)
+    return xr.Dataset(
+        variables,
+        coords_along(conform(data), "time", "input", "output"),
+        {"dt": signals.dt, "horizon": horizon, "on_training_data": int(is_training)},
+    )
+
+
+@np.errstate(all="ignore")
+def _scores(y: Array, estimate: Array) -> dict[str, Any]:
+    seen = ~np.isnan(y)
+    count, measured = seen.sum(axis=0), np.where(seen, y, 0.0)
+    error = np.where(seen, np.nan_to_num(estimate - y, nan=np.inf, posinf=np.inf, neginf=np.inf), 0.0)
+    size, spread = (
+        np.linalg.norm(error, axis=0),
+        np.linalg.norm(seen * (measured - measured.sum(axis=0) / count), axis=0),
+    )
+    row_error, row_size = np.linalg.norm(error, axis=1), np.linalg.norm(measured, axis=1)
+    return {
+        "simulation_fit": ("output", np.where(spread > 0, 100 * (1 - size / spread), np.nan)),
+        "rmse": ("output", size / np.sqrt(count)),
+        "relative_error": ((), np.linalg.norm(error) / np.linalg.norm(measured)),
+        "per_sample_error": ((), (row_error / row_size)[row_size > 0].sum() / (row_size > 0).sum()),
+    }
+
+
+def _filtered(model: Model, estimator: StateEstimator, signals: Signals, horizon: int) -> dict[str, Array]:
+    can_predict = model.state_space() is not None and estimator.provides("smooth")
+    names = ["residual", "y_predicted", "y_simulated_std"] if can_predict else ["residual"]
+    series = {name: np.full(signals.y.shape, np.nan) for name in names}
+    for rows in signals.experiments:
+        record = signals.window(rows)
+        started = best_for_filtering(model, estimator, record)
+        error, variance = estimator.innovations(started, record)
+        series["residual"][rows] = error / np.sqrt(variance)
+        with contextlib.suppress(NumericalError):  # An unstable model's open-loop variance overflows, and stays NaN.
+            if can_predict:
+                series["y_predicted"][rows] = predicted(started, estimator, record, horizon)[0]
+                series["y_simulated_std"][rows] = predicted(started, estimator, record, len(record.y))[1]
+    return series
+
+
+def _tests(residual: Array, signals: Signals, lags: int, fitted: int) -> dict[str, Any]:
+    autocorrelation, white = residuals.whiteness(residual, signals, lags, fitted)
+    plain, products = residuals.input_tests(residual, signals, lags)
+    return {
+        "lag": ("lag", np.arange(lags + 1)),
+        "autocorrelation": (("lag", "output"), autocorrelation),
+        "cross_correlation": (("lag", "output", "input"), residuals.cross_correlation(residual, signals, lags)),
+        "whiteness_p": ("output", white),
+        "input_p": (("output", "input"), plain),
+        "bilinear_p": (("output", "input"), products),
+    }

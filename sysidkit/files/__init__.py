@@ -1,0 +1,1 @@
+"""Files as bytes: a first look at one, its text, and writing one whole."""

@@ -1,0 +1,16 @@
+"""The version of the layout of sysidkit's own files."""
+
+from numbers import Integral
+
+from sysidkit.errors import SysidError
+
+FORMAT = 1
+
+
+def check_format(version: object) -> None:
+    if not isinstance(version, Integral) or int(version) < 1:
+        raise SysidError(f"Its sysidkit_format is {version!r}, which is no format version.")
+    if int(version) > FORMAT:
+        raise SysidError(
+            f"It has sysidkit_format {version}, and this version reads up to format {FORMAT}. Upgrade sysidkit."
+        )

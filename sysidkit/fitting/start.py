@@ -1,0 +1,30 @@
+"""A start for a problem that has none."""
+
+import numpy as np
+
+from sysidkit.errors import SysidError
+from sysidkit.fitting.scaling import rescale
+from sysidkit.form.state_space import DIMS
+from sysidkit.interfaces.model import Model, form_of
+from sysidkit.interfaces.problem import Problem
+from sysidkit.models.matrix_model import BareForm
+from sysidkit.plugin_system.components import create
+
+
+def start_from_data(problem: Problem) -> Model:
+    """The estimate of the identifier `subspace`, as a model of the problem's family."""
+    if problem.is_black_box:
+        return create("identifier", "subspace").identify(problem).model
+    # Any other family takes over the estimate of a black box with the same sizes and features.
+    sizes = problem.model.sizes | {"feature": problem.signals.features(problem.model).shape[1]}
+    zeros = {name: np.zeros([sizes[dim] for dim in dims]) for name, dims in DIMS.items()}
+    proxy = BareForm(**zeros, weights=problem.model.features)
+    held = {name: problem.fixed[name] for name in ("state_offset", "output_offset") if name in problem.fixed}
+    scaling, scaled = rescale(
+        Problem(problem.signals, proxy, False, create("estimator", "kalman"), held, problem.stable)
+    )
+    assert scaling is not None
+    model = problem.model.with_state_space(form_of(scaling.restored(scaled.start()), "A start"))
+    if model is None:
+        raise SysidError(f"{type(problem.model).__name__} cannot be started from data alone. Give an initial model.")
+    return problem.admit(model)

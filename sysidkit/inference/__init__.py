@@ -1,0 +1,1 @@
+"""What a given model says of a record: likelihood, states, predictions and simulations."""
