@@ -33,6 +33,7 @@ from .interfaces.estimator import Moments as Moments
 from .interfaces.estimator import Regression as Regression
 from .interfaces.estimator import StateEstimator as StateEstimator
 from .interfaces.estimator import States as States
+from .interfaces.finding import Finding as Finding
 from .interfaces.fit import Fit as Fit
 from .interfaces.identifier import Identifier as Identifier
 from .interfaces.model import Model as Model

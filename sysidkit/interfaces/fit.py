@@ -11,6 +11,7 @@ import xarray as xr
 
 from sysidkit.arrays import Array
 from sysidkit.files.atomic import PathLike
+from sysidkit.interfaces.finding import Finding
 from sysidkit.interfaces.model import Model
 
 StopReason = Literal["tolerance", "max_iterations", "numerical_failure", "interrupted", "not_iterative"]
@@ -33,6 +34,7 @@ class Fit:
     validation: xr.Dataset | None = None
     """The result of a pipeline's `validate` step."""
     warnings: tuple[str, ...] = ()
+    """The text of each finding, and then any other warning."""
     fixed: Mapping[str, Array] = attrs.Factory(dict)
     """The held entries of each parameter that has any, with NaN for the free ones."""
     inputs: Mapping[str, str] = attrs.Factory(dict)
@@ -40,6 +42,17 @@ class Fit:
     outputs: Mapping[str, str] = attrs.Factory(dict)
     provenance: Mapping[str, Any] = attrs.Factory(dict)
     """Components and options, the seed, package versions, a hash of the data, and the pipeline if there was one."""
+    findings: tuple[Finding, ...] = attrs.field(default=(), converter=tuple)
+    """What the checks hold against the fit, the likeliest cause first."""
+    outliers: xr.DataArray | None = None
+    """Under `robust=True`, the readings that were left out: booleans along `time` and `output`. Otherwise None."""
+    input_range: Mapping[str, tuple[float, float]] = attrs.Factory(dict)
+    """Each input's lowest and highest value in the training record."""
+
+    def __attrs_post_init__(self) -> None:
+        if self.findings:
+            texts = [*map(str, self.findings), *self.warnings]
+            object.__setattr__(self, "warnings", tuple(dict.fromkeys(texts)))
 
     @property
     def converged(self) -> bool:
@@ -62,7 +75,9 @@ class Fit:
             )
         )
         starts = earlier.starts if self.starts is None else self.starts
-        return attrs.evolve(self, history=history, starts=starts, warnings=earlier.warnings + self.warnings)
+        warnings = earlier.warnings + self.warnings
+        findings = earlier.findings + self.findings
+        return attrs.evolve(self, history=history, starts=starts, warnings=warnings, findings=findings)
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF-4 file, atomically. `sysidkit.load` reads it back."""
@@ -79,6 +94,12 @@ class Fit:
         from sysidkit.reporting.summary import as_html  # Upward on purpose: a convenience for users.
 
         return as_html(self)
+
+
+def other_warnings(fit: Fit) -> tuple[str, ...]:
+    """The warnings that are not the text of a finding."""
+    texts = set(map(str, fit.findings))
+    return tuple(warning for warning in fit.warnings if warning not in texts)
 
 
 def history_of(log_likelihood: Sequence[float] | Array, stage: Any) -> xr.Dataset:

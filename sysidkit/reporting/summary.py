@@ -6,6 +6,7 @@ import html
 import textwrap
 from typing import TYPE_CHECKING, Any
 
+import attrs
 import numpy as np
 import xarray as xr
 
@@ -133,5 +134,6 @@ def as_data(fit: Fit) -> dict[str, Any]:
             "validation": {name: item.values for name, item in scores.items() if not {"time", "lag"} & set(item.dims)},
             "candidates": [] if fit.candidates is None else fit.candidates.to_dataframe().to_dict("records"),
             "warnings": fit.warnings,
+            "findings": [attrs.asdict(finding) for finding in fit.findings],
         }
     )

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, get_args
 
+import attrs
 import numpy as np
 import xarray as xr
 
@@ -12,6 +13,7 @@ from sysidkit.arrays import Array
 from sysidkit.errors import SysidError, SysidWarning
 from sysidkit.files.atomic import PathLike
 from sysidkit.form.state_space import DIMS, StateSpace
+from sysidkit.interfaces.finding import Finding
 from sysidkit.interfaces.fit import Fit, StopReason
 from sysidkit.interfaces.model import Model
 from sysidkit.interfaces.parameter import declarations, frozen
@@ -54,10 +56,14 @@ def save(fit: Fit, path: PathLike) -> None:
         "stop_reason": fit.stop_reason,
         "converged": int(fit.converged),
         "warnings": json.dumps(fit.warnings),
+        "findings": json.dumps([attrs.asdict(finding) for finding in fit.findings]),
+        "input_range": json.dumps(plain(fit.input_range)),
         "provenance": json.dumps(plain(fit.provenance)),
     } | ({} if model.dt is None else {"dt": model.dt})
     groups = {"/": root, "fixed": _variables(fit.fixed, dims)}
     groups |= {name: table for name in _TABLES if (table := getattr(fit, name)) is not None}
+    if fit.outliers is not None:
+        groups["outliers"] = fit.outliers.to_dataset(name="outliers")
     if (form := model.state_space()) is not None:
         groups["state_space"] = _variables(form._asdict(), DIMS).assign_attrs(features=feature_kind(model))
     write_groups(groups, path, "fit")
@@ -94,12 +100,19 @@ def load(path: PathLike) -> Fit:
             inputs=inputs,
             outputs=outputs,
             provenance=json.loads(root.attrs["provenance"]),
+            findings=[Finding(**parts) for parts in json.loads(root.attrs.get("findings", "[]"))],
+            outliers=groups["outliers"]["outliers"] if "outliers" in groups else None,
+            input_range=_ranges(root.attrs.get("input_range", "{}")),
         )
     except (KeyError, ValueError, TypeError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise SysidError(
             f"{path} is not a whole fit: {cause}. A copy made by xarray loses the file's groups."
         ) from error
+
+
+def _ranges(text: str) -> dict[str, tuple[float, float]]:
+    return {name: (float(low), float(high)) for name, (low, high) in dict(json.loads(text)).items()}
 
 
 def _arrays(group: xr.Dataset) -> dict[str, Any]:
