@@ -19,7 +19,7 @@ class SysidWarning(UserWarning):
 
 
 def suggestion(name: object, valid: Iterable[str]) -> str:
-    """ " Did you mean ...?" with the nearest valid name, or nothing if none is near."""
+    """A question that offers the nearest valid name, after a space, or nothing if no name is near."""
     folded = {choice.casefold(): choice for choice in valid}
     nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
     return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
@@ -34,7 +34,26 @@ def unknown_name(what: str, name: object, valid: Iterable[str]) -> str:
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
-    """Import an optional dependency, or say which extra installs it."""
+    """Import an optional dependency, or raise a `SysidError` that says which extra installs it.
+
+    Parameters
+    ----------
+    module
+        The full name of the module.
+    extra
+        The extra of sysidkit that brings it.
+    purpose
+        What needs it, as the start of a sentence.
+
+    Returns
+    -------
+    module
+
+    Examples
+    --------
+    >>> import_extra("matplotlib.figure", "report", "A plot").__name__
+    'matplotlib.figure'
+    """
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -1,11 +1,15 @@
+import copy
 import io
+import multiprocessing
 import os
 import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from unittest import mock
 
+import attrs
 import distributed
 import numpy as np
 import pytest
@@ -54,6 +58,113 @@ def test_a_failed_record_does_not_cost_the_others(truth):
     assert isinstance(failed, sk.SysidError)
     assert first.converged
     assert third.model == sk.identify(records[2], identifier="ml").model
+
+
+@attrs.frozen
+class Fatal(sk.Identifier):
+    """Ends its own worker process on a record of 50 samples."""
+
+    def identify(self, problem):
+        if len(problem.signals.y) == 50:
+            os._exit(1)
+        return sk.create("identifier", "subspace").identify(problem)
+
+
+needs_fork = pytest.mark.skipif(sys.platform != "linux", reason="a worker must inherit this module")
+
+
+@needs_fork
+def test_a_dead_worker_does_not_cost_the_finished_fits(truth):
+    records = [record(truth, samples) for samples in (200, 150, 50, 100)]
+    expected = sk.identify(records[1], identifier="subspace")
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        with pytest.warns(sk.SysidWarning, match="Record [34] failed.*lost 2 of 4.*worker process dies"):
+            results = sk.identify_batch(records, identifier=Fatal(), executor=pool)
+        with pytest.raises(sk.SysidError, match="lost 1 of 1"):
+            list(sk.map_tasks(abs, [1], pool))
+    assert [isinstance(result, sk.Fit) for result in results] == [True, True, False, False]
+    assert results[1].model == expected.model
+
+
+def test_results_that_finish_after_a_loss_are_still_delivered():
+    def task(number):
+        if number == 0:
+            raise distributed.KilledWorker("task", mock.Mock(), 3)
+        time.sleep(0.05)
+        return number
+
+    results = {}
+    with pytest.raises(sk.SysidError, match="lost 1 of 4"):
+        results.update(sk.map_tasks(task, range(4)))
+    assert results == {1: 1, 2: 2, 3: 3}
+
+
+BLAS_SCRIPT = """
+import threading, scipy.linalg, threadpoolctl, sysidkit as sk
+from sysidkit.parallel import single_blas_thread
+
+def threads():
+    return {library["num_threads"] for library in threadpoolctl.threadpool_info() if library["user_api"] == "blas"}
+
+def second():
+    with single_blas_thread:
+        entered.set()
+        first_left.wait()
+        during.append(threads())
+
+setter = threading.Thread(target=threadpoolctl.threadpool_limits, args=(3,))
+setter.start()
+setter.join()
+before, during = threads(), []
+entered, first_left = threading.Event(), threading.Event()
+thread = threading.Thread(target=second)
+with single_blas_thread:
+    thread.start()
+    entered.wait()
+first_left.set()
+thread.join()
+assert during == [{1}] and threads() == before, (before, during, threads())
+
+with threadpoolctl.threadpool_limits(2):
+    with single_blas_thread:
+        assert threads() == {1}
+    assert threads() == {2}
+assert threads() == before
+"""
+
+
+def test_blas_is_restored_when_the_first_thread_in_is_not_the_last_out():
+    subprocess.run([sys.executable, "-c", BLAS_SCRIPT], check=True, timeout=60)
+
+
+@pytest.fixture
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.Client(processes=False, protocol="tcp://", set_as_default=False, **options) as running:
+        yield running
+
+
+def test_equal_random_tasks_each_run_on_dask(client):
+    draws = sk.map_tasks(lambda _: np.random.default_rng().random(), [0, 0, 0], client.get_executor())
+    assert len({draw for _, draw in draws}) == 3
+
+
+def test_a_record_goes_to_dask_once(client, truth, monkeypatch):
+    sent = []
+    submit = client.submit
+
+    def weighing(function, *arguments, **options):
+        sent.extend(len(argument) for argument in arguments if isinstance(argument, bytes))
+        return submit(function, *arguments, **options)
+
+    monkeypatch.setattr(client, "submit", weighing)
+    signals = sk.Signals.from_dataset(record(truth, 20_000))
+    copies = [copy.deepcopy(signals) for _ in range(4)]
+    executor = client.get_executor()
+    for _ in range(2):
+        sums = dict(sk.map_tasks(lambda own: own.y.sum() + signals.u.sum(), copies, executor))
+        assert sums == dict.fromkeys(range(4), signals.y.sum() + signals.u.sum())
+    assert sum(sent) == pytest.approx(signals.u.nbytes + signals.y.nbytes, rel=0.1)
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])

@@ -9,38 +9,65 @@ import xarray as xr
 from sysidkit.errors import SysidError
 from sysidkit.identification.identify import Job, announce, check_options, prepare
 from sysidkit.interfaces.fit import Fit
-from sysidkit.parallel import check_executor, map_tasks
+from sysidkit.parallel import LostTasks, check_executor, map_tasks
 
 
 def identify_batch(
     records: Iterable[xr.Dataset], *, executor: Executor | None = None, **options: Any
 ) -> list[Fit | SysidError]:
-    """`identify` for each record, in parallel. `options` are those of `identify`.
+    """`identify` for each record, in parallel.
 
-    Returns a fit for each record, in order. A record that fails gets its error in its place, with a warning, and the
-    others are kept. So are the finished ones after Ctrl-C.
+    A record that fails gets its error in its place, with a warning, and the others are kept. So are the finished ones
+    after Ctrl-C, or the death of a worker process.
+
+    Parameters
+    ----------
+    records
+        Datasets, each fitted on its own. To fit one model to them all, join them with `concat`.
+    executor
+        Where the records run. The default is one thread a core.
+    options
+        The other arguments of `identify`.
+
+    Returns
+    -------
+    list
+        A `Fit` or a `SysidError` for each record, in order.
+
+    Examples
+    --------
+    >>> import numpy as np, sysidkit as sk
+    >>> truth = sk.create_model("linear", A=0.8, B=1, C=1, initial_cov=1, process_cov=0.01, measurement_cov=0.01)
+    >>> u = np.random.default_rng(0).standard_normal(300)
+    >>> records = [sk.simulate(truth.replace(A=pole), u, noise=True, seed=1) for pole in (0.5, 0.8)]
+    >>> [round(fit.model.A.item(), 1) for fit in sk.identify_batch(records, order=1, model="linear")]
+    [0.5, 0.8]
     """
     if isinstance(records, xr.Dataset):
         raise SysidError("identify_batch takes a list of datasets, not one dataset.")
     check_options(**options)
     check_executor(executor)
-    results: list[Fit | SysidError] = []
     jobs: dict[int, Job] = {}
-    for index, record in enumerate(records):
+    results: dict[int, Fit | SysidError] = {}
+    for position, record in enumerate(records):
         try:
-            jobs[index] = prepare(record, **options)
-            results.append(SysidError("Interrupted before this record was fitted."))
+            jobs[position] = prepare(record, **options)
         except SysidError as error:
-            results.append(error)
+            results[position] = error
+    count = len(jobs) + len(results)
     positions = list(jobs)
+    unfinished = SysidError("Interrupted before this record was fitted.")
     try:
         for index, result in map_tasks(run_job, jobs.values(), executor, "Records"):
             results[positions[index]] = result
+    except LostTasks as error:
+        unfinished = error
     except KeyboardInterrupt:
-        if not any(isinstance(result, Fit) for result in results):
+        if not any(isinstance(result, Fit) for result in results.values()):
             raise
-    announce([f"Record {i + 1} failed: {result}" for i, result in enumerate(results) if not isinstance(result, Fit)])
-    return results
+    ordered = [results.get(position, unfinished) for position in range(count)]
+    announce([f"Record {i + 1} failed: {result}" for i, result in enumerate(ordered) if not isinstance(result, Fit)])
+    return ordered
 
 
 def run_job(job: Job) -> Fit | SysidError:

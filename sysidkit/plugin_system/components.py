@@ -25,14 +25,30 @@ def resolve(kind: str, spec: Any) -> tuple[type, dict[str, Any], str]:
     name = given.pop("name", None)
     if not isinstance(name, str):
         raise SysidError(f'Give the {kind} as a name, a table with a "name" or an instance, not as {spec!r}.')
-    component, label = registry.current().find(kind, name).component, f"The {kind} {name!r}"
+    component = registry.current().find(kind, name).component
+    label = f"The {kind} {name!r}"
     options.check_names(component, given, label)
     return component, given, label
 
 
 def create(kind: str, spec: Any) -> Any:
-    """Make a "model", "estimator", "identifier", "reader" or "step" from a name, a mapping or an instance.
+    """Make a component.
 
+    Parameters
+    ----------
+    kind
+        "model", "estimator", "identifier", "reader" or "step".
+    spec
+        A name, a mapping of "name" and options, a class, or an instance, which is returned as it is.
+        "package:name" picks among plugins that share a name, and the built-ins' package is "sysidkit".
+
+    Returns
+    -------
+    object
+        An instance of that kind's interface, with its options checked.
+
+    Examples
+    --------
     >>> create("identifier", {"name": "em", "max_iterations": 50}).max_iterations
     50
     """
@@ -40,8 +56,21 @@ def create(kind: str, spec: Any) -> Any:
 
 
 def create_model(name: str, /, **parameters: Any) -> Model:
-    """Make a model of the family `name` from its parameters.
+    """Make a model from its parameters.
 
+    Parameters
+    ----------
+    name
+        The family. `sysidkit plugins` lists them.
+    parameters
+        Its parameters and options. A number stands for an array with one entry.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
     >>> model = create_model("linear", A=0.9, B=1, C=1, initial_cov=1, process_cov=0.1, measurement_cov=0.1)
     >>> model.A.shape
     (1, 1)

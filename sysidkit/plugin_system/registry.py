@@ -35,6 +35,35 @@ class Origin:
 
 SCRIPT = Origin("script", "script", "")
 
+# The built-ins of version 0.1. A later built-in may take a name that somebody's plugin already has, so it gives way.
+_RESERVED = {
+    "model": {"bilinear_observation", "capacitor", "linear"},
+    "estimator": {"dense", "kalman"},
+    "identifier": {"auto", "em", "ml", "subspace"},
+    "reader": {"excel", "lvm", "matlab", "netcdf", "text"},
+    "step": {
+        "cut",
+        "fill",
+        "identify",
+        "join",
+        "load",
+        "predict",
+        "read",
+        "report",
+        "resample",
+        "save",
+        "select",
+        "simulate",
+        "split",
+        "study",
+        "validate",
+    },
+}
+
+
+class Default(str):
+    """A component's name that the user did not give. It means the built-in, whoever else claims that name."""
+
 
 @attrs.frozen
 class Entry:
@@ -46,6 +75,10 @@ class Entry:
     @property
     def full_name(self) -> str:
         return f"{self.origin.package}:{self.name}"
+
+    @property
+    def is_built_in(self) -> bool:
+        return self.origin.package == hooks.PROJECT
 
 
 def interface(kind: str) -> type:
@@ -103,6 +136,8 @@ class Registry:
             entries = []
             for caller in self._manager.get_hookcallers(plugin) or []:
                 if caller.name not in HOOKS:
+                    if all(hook.optionalhook for hook in caller.get_hookimpls()):
+                        continue  # Written for another version of sysidkit, and marked as safe to pass over.
                     raise SysidError(unknown_name("hook", caller.name, HOOKS))
                 components = caller()
                 if len(components) != 1 or not isinstance(components[0], Mapping):
@@ -120,6 +155,10 @@ class Registry:
     def find(self, kind: str, name: str) -> Entry:
         entries = self.of_kind(kind)
         found = [entry for entry in entries if name in (entry.name, entry.full_name)]
+        if isinstance(name, Default):
+            found = [entry for entry in found if entry.is_built_in] or found
+        elif name not in _RESERVED[kind]:
+            found = [entry for entry in found if not entry.is_built_in] or found
         if len({entry.component for entry in found}) > 1:
             raise SysidError(
                 f"More than one plugin provides the {kind} {name!r}. Name one of "
@@ -192,10 +231,41 @@ def register(name: str, component: type) -> None:
     """Make a model, estimator, identifier, reader or step class known by `name`, without packaging it.
 
     Registering the same name again replaces the earlier registration, so a notebook cell can be rerun.
+
+    Parameters
+    ----------
+    name
+        What to call it. Where a package has that name too, this one is "script:name".
+    component
+        A subclass of one of the five interfaces.
+
+    Examples
+    --------
+    >>> import attrs, numpy as np, sysidkit as sk
+    >>> @attrs.frozen
+    ... class Rectified(sk.MatrixModel):
+    ...     def features(self, u):
+    ...         return np.column_stack([np.ones(len(u)), np.abs(u)])
+    >>> sk.register("rectified", Rectified)
+    >>> sk.check_options(model="rectified")
     """
     current().add(name, component)
 
 
 def block_plugin(name: str) -> None:
-    """Leave out a plugin, given its entry point's name or its package's. `SYSIDKIT_BLOCK=a,b` does the same."""
+    """Leave out a plugin for the rest of this process. `SYSIDKIT_BLOCK=a,b` does the same.
+
+    Parameters
+    ----------
+    name
+        The name of its entry point, or of its package.
+
+    Examples
+    --------
+    >>> import sysidkit as sk
+    >>> sk.block_plugin("readers")
+    >>> sk.create("reader", "text")  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    sysidkit.errors.SysidError: Unknown reader 'text'... The plugin 'readers' is blocked.
+    """
     current().block(name)

@@ -35,6 +35,14 @@ def test_whiteness_is_ljung_box(truth, data):
     assert result["whiteness_p"].item() == pytest.approx(expected, rel=1e-6)
 
 
+def test_whiteness_on_the_training_record_loses_a_degree_of_freedom_for_each_state(fit, data):
+    result = sk.validate(fit, data)
+    residual = result["residual"].values[:, 0]
+    expected = acorr_ljungbox(residual, lags=[20], model_df=fit.model.sizes["state"])["lb_pvalue"].item()
+    assert result["whiteness_p"].item() == pytest.approx(expected, rel=1e-6)
+    assert sk.validate(fit.model, data)["whiteness_p"].item() > 1.01 * expected
+
+
 def test_the_tests_reject_a_right_model_at_their_stated_rate_under_a_coloured_input(truth):
     results = [sk.validate(truth, record(truth, 400, seed, missing=0.1, coloured=True)) for seed in range(150)]
     for name in ("whiteness_p", "input_p", "bilinear_p"):

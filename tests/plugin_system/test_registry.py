@@ -89,6 +89,11 @@ def test_a_name_claimed_twice_is_an_error_only_when_used(install, truth, tmp_pat
     assert type(cubic(truth)).__module__ == "aaa"
 
 
+def test_an_unknown_optional_hook_is_passed_over(install, truth):
+    install("aaa", GOOD + "@sk.hookimpl(optionalhook=True)\ndef sysidkit_widgets(theme): raise RuntimeError")
+    assert type(cubic(truth)).__module__ == "aaa"
+
+
 def test_a_blocked_plugin_is_never_imported(install, monkeypatch, truth):
     install("aaa", GOOD)
     monkeypatch.setenv("SYSIDKIT_BLOCK", "other, aaa")
