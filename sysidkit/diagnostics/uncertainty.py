@@ -1,6 +1,5 @@
 """`uncertainty`: intervals for what a model says, by the delta method on the observed information."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,20 +8,15 @@ from scipy.special import ndtri
 
 from sysidkit.arrays import Array, as_floats
 from sysidkit.data.dataset import conform
-from sysidkit.data.signals import Signals, digest
-from sysidkit.diagnostics.information import spread
-from sysidkit.errors import SysidError, SysidWarning
-from sysidkit.fitting.objective import Objective
-from sysidkit.fitting.scaling import rescale
-from sysidkit.inference.estimation import coords_along, estimator_for, paired
+from sysidkit.diagnostics.delta_method import DeltaMethod
+from sysidkit.errors import SysidError
+from sysidkit.inference.estimation import coords_along
 from sysidkit.inference.linearisation import checked_point, linearise
 from sysidkit.interfaces.fit import Fit
 from sysidkit.interfaces.model import Model
 from sysidkit.interfaces.parameter import declarations
 from sysidkit.interfaces.problem import Problem
-from sysidkit.models.stored import StoredModel
 from sysidkit.options import checked
-from sysidkit.parallel import single_blas_thread
 
 _RESPONSE = ("output", "input")
 _DIMS = {
@@ -66,18 +60,15 @@ def uncertainty(
         raise SysidError(f"level must lie between 0 and 1, not {level}.")
     if steps is not None and checked("steps", steps, int) < 1:
         raise SysidError(f"steps must be at least 1, not {steps}.")
-    signals, provenance = Signals.from_dataset(data), getattr(fit, "provenance", {})
-    model, estimator = paired(fit, signals, estimator_for(fit, estimator))
-    if isinstance(model, StoredModel):
-        raise SysidError(f"Intervals need the plugin of the model {model.family!r}. Install or register it.")
-    if provenance.get("data_sha256") not in (None, digest(signals)):
-        message = "These are not the data that the model was fitted to, so the intervals do not describe the fit."
-        warnings.warn(message, SysidWarning, stacklevel=2)
+    delta = DeltaMethod.of(fit, data, estimator)
+    signals = delta.problem.signals
     point = checked_point(fit, signals.u.mean(axis=0) if operating_point is None else operating_point)
-    problem = Problem(signals, model, True, estimator, getattr(fit, "fixed", {}), ridge=provenance.get("ridge", 0.0))
-    quantities = _Quantities(problem, point, steps, frequencies)
-    with single_blas_thread, np.errstate(all="ignore"):
-        values, deviations = quantities.of(model), _deviations(problem, quantities)
+    quantities = _Quantities(delta.problem, point, steps, frequencies)
+    with np.errstate(all="ignore"):
+        values = quantities.of(delta.problem.model)
+    sizes = {name: np.abs(values[name]).max(axis=0, initial=0) for name in ("step", "gain") if name in values}
+    sizes |= {"phase": 180.0, "pole_real": 1.0, "pole_imag": 1.0, "pole_magnitude": 1.0}
+    deviations = delta.deviations(quantities.of, sizes)
     variables, width = {}, ndtri((1 + level) / 2)
     for name, value in values.items():
         std, (lower, upper) = deviations[name], quantities.bounds.get(name, (-np.inf, np.inf))
@@ -138,29 +129,3 @@ class _Quantities:
             values |= {"pole_real": poles.real, "pole_imag": poles.imag, "pole_magnitude": np.abs(poles)}
             values |= {"step": system.step(self._steps), "gain": np.abs(response), "phase": np.degrees(phase)}
         return values
-
-
-def _deviations(problem: Problem, quantities: _Quantities) -> dict[str, Array]:
-    scaling, scaled = rescale(problem)
-    objective = Objective(scaled, scaled.model, guarded=problem.is_black_box)
-    centre = quantities.of(problem.model)
-
-    def slopes(direction: Array) -> dict[str, Array]:
-        step = 1e-6 / np.abs(direction).max()
-        models = [objective.model(objective.start + side * step * direction) for side in (-1, 1)]
-        low, high = (quantities.of(scaling.restored(model) if scaling else model) for model in models)
-        return {name: (high[name] - low[name]) / (2 * step) for name in centre}
-
-    variance = {name: np.zeros(value.shape) for name, value in centre.items()}
-    errors, flat = spread(objective)
-    for slope in map(slopes, errors):
-        for name in centre:
-            variance[name] += slope[name] ** 2
-    sizes = {name: np.abs(value).max(axis=0, initial=0) for name, value in centre.items()}
-    sizes |= {"phase": 180.0, "estimate": np.abs(centre.get("estimate", 0))} | {
-        name: 1.0 for name in centre if "pole" in name
-    }
-    for slope in map(slopes, flat):
-        for name in centre:
-            variance[name][np.abs(slope[name]) > 1e-2 * (sizes[name] + np.sqrt(variance[name]))] = np.inf
-    return {name: np.sqrt(value) for name, value in variance.items()}
