@@ -1,58 +1,24 @@
-"""Runs the manual. A block that starts with a comment naming a file is written to that file."""
+"""Runs the manual and the docstrings' examples."""
 
 import doctest
 import inspect
 import re
-import shlex
-import shutil
 import subprocess
 import sys
-import tomllib
-import types
-from pathlib import Path
 
 import pytest
 
 import sysidkit as sk
-from sysidkit.plugin_system import registry
+from pages import blocks_of, pages_of, run_page
 from systems import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = pages_of(ROOT)
 pytestmark = pytest.mark.filterwarnings("ignore::sysidkit.SysidWarning")
 
 
-def install(folder, monkeypatch):
-    """What pip would do for a plugin, without the network."""
-    project = tomllib.loads((folder / "pyproject.toml").read_text())["project"]
-    (info := folder / f"{project['name'].replace('-', '_')}-0.dist-info").mkdir()
-    (info / "METADATA").write_text(f"Name: {project['name']}\nVersion: 0\n")
-    points = "".join(f"{name} = {module}\n" for name, module in project["entry-points"]["sysidkit"].items())
-    (info / "entry_points.txt").write_text(f"[sysidkit]\n{points}")
-    monkeypatch.syspath_prepend(folder)
-    monkeypatch.setattr(registry, "_current", None)
-
-
-@pytest.mark.parametrize("page", [page for page in PAGES if "```" in page.read_text()], ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks_of(page)], ids=lambda page: page.stem)
 def test_the_code_runs(page, cli, tmp_path, monkeypatch, own_registry):
-    shutil.copytree(ROOT / "docs/examples", tmp_path / "docs/examples", ignore=shutil.ignore_patterns("output"))
-    monkeypatch.setitem(sys.modules, "manual", types.ModuleType("manual"))  # So that its classes pickle.
-    namespace = vars(sys.modules["manual"])
-    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE):
-        if named := re.match(r"# (\S+\.(?:py|toml))\n", code):
-            Path(named[1]).parent.mkdir(exist_ok=True)
-            Path(named[1]).write_text(code)
-        elif language == "python":
-            exec(compile(code, page.name, "exec"), namespace)
-        else:
-            for command in re.split(r"\n| && ", code.strip()):
-                program, *arguments = shlex.split(command)
-                if Path(program).name == "sysidkit":
-                    status, _, err = cli(*arguments)
-                    assert status == 0, err
-                elif program == "pip":
-                    install(tmp_path / arguments[-1], monkeypatch)
-                elif program == "pytest":
-                    assert subprocess.run([sys.executable, "-m", "pytest", "-q", *arguments]).returncode == 0
+    run_page(page, ROOT, cli, monkeypatch)
     if page.stem == "README":
         assert (tmp_path / "docs/examples/output/report.html").is_file()
 

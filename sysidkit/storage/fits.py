@@ -73,6 +73,25 @@ def load(path: PathLike) -> Fit:
     """Read a fit that `Fit.save` wrote. Nothing that the file names is imported or run.
 
     If the model's plugin is gone, the fit comes with a stand-in that holds the stored parameters and matrices.
+
+    Parameters
+    ----------
+    path
+        The netCDF file.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import numpy as np, sysidkit as sk
+    >>> truth = sk.create_model("linear", A=0.8, B=1, C=1, initial_cov=1, process_cov=0.01, measurement_cov=0.01)
+    >>> data = sk.simulate(truth, np.random.default_rng(0).standard_normal(300), noise=True, seed=1)
+    >>> fit = sk.identify(data, order=1, model="linear")
+    >>> fit.save("fit.nc")
+    >>> sk.load("fit.nc").model == fit.model
+    True
     """
     groups = read_groups(path)
     root = groups["/"]
