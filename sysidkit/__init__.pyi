@@ -1,7 +1,7 @@
 from . import testing as testing
 from .arrays import Array as Array
-from .data.dataset import concat as concat
 from .data.dataset import dataset as dataset
+from .data.joining import concat as concat
 from .data.repair import fill_inputs as fill_inputs
 from .data.repair import resample as resample
 from .data.signals import Signals as Signals

@@ -1,7 +1,7 @@
 """Builds and checks datasets: plain `xarray.Dataset` objects with `u(time, input)`, `y(time, output)` and `dt`."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -11,23 +11,26 @@ import xarray as xr
 
 from sysidkit.arrays import Array, as_floats
 from sysidkit.data.spacing import spacing
+from sysidkit.data.stamps import step_lengths, time_coordinate
 from sysidkit.errors import SysidError
 from sysidkit.limits import LIMITS
 
 Names = str | Sequence[str] | None
 CHANNELS = {"u": "input", "y": "output"}
 UNEVEN = "uneven_time"  # In place of `dt`, on a record that awaits resampling: what is wrong with its time stamps.
+STAMPED = "uneven"  # Beside `dt`, on a record that keeps its time stamps as they are. `dt` is then the typical step.
 
 
 def dataset(
     u: Any,
     y: Any,
-    dt: float = 1.0,
+    dt: float | None = None,
     inputs: Names = None,
     outputs: Names = None,
     *,
     input_units: Names = None,
     output_units: Names = None,
+    time: Any = None,
 ) -> xr.Dataset:
     """Make a dataset from arrays.
 
@@ -37,18 +40,50 @@ def dataset(
         Inputs and outputs, time first; a 1-D array is one channel, and `u` may be None. NaN or a mask in `y` marks a
         missing value. pandas and xarray objects bring their channel names.
     dt
-        The sample time.
+        The sample time. The default is 1.
     inputs, outputs, input_units, output_units
         One name, or one unit, for each channel.
+    time
+        In place of `dt`, a stamp for each sample: numbers, dates or durations that never decrease. They are kept as
+        they are, and dates and durations become seconds. Only a continuous-time grey box takes uneven ones.
+
+    Returns
+    -------
+    xarray.Dataset
+        `u` (time, input) and `y` (time, output), with the attribute `dt`: for uneven stamps, the median step.
 
     Examples
     --------
     >>> dataset([0, 1, 1], [0.0, 0.1, 0.7], dt=0.5, inputs="valve").sizes["time"]
     3
+    >>> dataset([0, 1, 1, 0], [0.0, 0.1, 0.7, 0.9], time=[0, 2, 3, 7]).attrs["dt"]
+    2.0
     """
-    data = assemble(u, y, dt, inputs, outputs, input_units=input_units, output_units=output_units)
+    if dt is not None and time is not None:
+        raise SysidError("dt and time both say when the samples were taken. Give only one.")
+    step = 1.0 if dt is None else dt
+    data = assemble(u, y, step, inputs, outputs, input_units=input_units, output_units=output_units)
     check_finite(data)
-    return data
+    if time is None:
+        return data
+    stamps, of_time, of_record = time_coordinate(time, data.sizes["time"])
+    return keep_stamps(data.assign_coords(time=("time", stamps, of_time)).assign_attrs(of_record))
+
+
+def keep_stamps(data: xr.Dataset) -> xr.Dataset:
+    """The record, marked as one whose time coordinate says when each sample was taken, evenly or not."""
+    kept = data.copy()
+    kept.attrs = {"dt": 1.0} | {key: value for key, value in data.attrs.items() if key != UNEVEN} | {STAMPED: 1}
+    return kept.assign_attrs(dt=timing(kept)[0])
+
+
+def timing(data: xr.Dataset) -> tuple[float, Array | None]:
+    """The sample time, and on uneven time the (samples,) lengths of the steps, of which the former is the median."""
+    if not data.attrs.get(STAMPED):
+        return float(data.attrs["dt"]), None
+    if "time" not in data.coords:
+        raise SysidError("The dataset is on uneven time, but its coordinate 'time' is gone. Put the stamps back.")
+    return step_lengths(data.variables["time"].values, experiment_bounds(data), float(data.attrs["dt"]))
 
 
 def assemble(
@@ -201,38 +236,12 @@ def experiment_bounds(data: xr.Dataset) -> np.ndarray[Any, np.dtype[np.int64]]:
     return np.concatenate([[0], starts, [data.sizes["time"]]]).astype(np.int64)
 
 
-def concat(records: Iterable[xr.Dataset]) -> xr.Dataset:
-    """Lay records end to end as separate experiments. They need the same channels, units and sample time."""
-    if isinstance(records, xr.Dataset):
-        raise SysidError("concat takes a list of datasets, not one dataset.")
-    parts = [conform(record) for record in records]
-    if not parts:
-        raise SysidError("concat needs at least one dataset.")
-    first, count = parts[0], 0
-    for index, part in enumerate(parts):
-        if not math.isclose(part.attrs["dt"], first.attrs["dt"], rel_tol=0.01):
-            raise SysidError(
-                f"Record {index + 1} has dt {part.attrs['dt']:g} and record 1 has {first.attrs['dt']:g}. "
-                "Resample them to one sample time."
-            )
-        for role in CHANNELS.values():
-            if sorted(part[role].values) == sorted(first[role].values):
-                part = part.sel({role: first[role].values}) if part.sizes[role] > 1 else part
-            for key in (role, f"{role}_unit"):
-                mine, theirs = part[key].values.tolist(), first[key].values.tolist()
-                if mine != theirs:
-                    what = key.replace("_", " ")
-                    raise SysidError(f"Record {index + 1} has the {what}s {mine} and record 1 has {theirs}.")
-        lengths = np.diff(experiment_bounds(part))
-        labels = np.repeat(np.arange(count, count + len(lengths)), lengths)
-        count += len(lengths)
-        if "time" not in part.coords:
-            part = part.assign_coords(time=np.arange(len(labels)) * part.attrs["dt"])
-        parts[index] = part.assign_coords(experiment=("time", labels))
-    try:
-        return xr.concat(parts, "time", data_vars="minimal", coords="minimal", compat="override", join="override")
-    except (ValueError, TypeError) as error:
-        raise SysidError(f"The records do not fit together: {error}") from error
+def time_unit(data: xr.Dataset) -> str:
+    """The unit of the record's time and `dt`, or "" if it states none."""
+    if "time" not in data.coords:
+        return ""
+    time = data.variables["time"]
+    return "s" if time.dtype.kind in "Mm" else str(time.attrs.get("units", ""))
 
 
 def channels_of(data: xr.Dataset) -> tuple[dict[str, str], dict[str, str]]:
