@@ -8,6 +8,7 @@ import xarray as xr
 
 import sysidkit as sk
 from sysidkit_plugins.identifiers.basis import adopt
+from sysidkit_plugins.identifiers.ml import MaximumLikelihood
 from sysidkit_plugins.identifiers.starts import Starts
 
 _ENOUGH = 3  # Starts that must agree before the search ends early.
@@ -23,7 +24,7 @@ class Auto(sk.Identifier):
     tolerance: float = attrs.field(default=1e-3, validator=attrs.validators.ge(0))
 
     def _ml(self, max_iterations: int, tolerance: float) -> sk.Identifier:
-        return sk.create("identifier", {"name": "ml", "max_iterations": max_iterations, "tolerance": tolerance})
+        return MaximumLikelihood(max_iterations, tolerance)
 
     def check(self, problem: sk.Problem) -> None:
         self._ml(self.max_iterations, self.tolerance).check(problem)

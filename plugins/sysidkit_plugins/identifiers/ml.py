@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 import sysidkit as sk
+from sysidkit_plugins.identifiers import simulation
 
 MAX_COORDINATES = 8000  # The quasi-Newton matrix takes 0.5 GB at this size.
 
@@ -20,8 +21,10 @@ class MaximumLikelihood(sk.Identifier):
     max_iterations: int = attrs.field(default=5000, validator=attrs.validators.ge(0))
     tolerance: float = attrs.field(default=1e-3, validator=attrs.validators.ge(0))
     method: Literal["quasi_newton", "gradient_descent"] = "quasi_newton"
+    shrinkage: float = attrs.field(default=0.0, validator=[attrs.validators.ge(0), attrs.validators.lt(math.inf)])
 
     def check(self, problem: sk.Problem) -> None:
+        simulation.check_shrinkage(problem, self.method, self.shrinkage)
         free = sum(int(np.isnan(problem.held(name)).sum()) for name in problem.model.parameters)
         if self.method == "quasi_newton" and free > MAX_COORDINATES:
             raise sk.SysidError(
@@ -30,6 +33,8 @@ class MaximumLikelihood(sk.Identifier):
             )
 
     def identify(self, problem: sk.Problem) -> sk.Fit:
+        if simulation.applies(problem, self.method, self.shrinkage):
+            return simulation.fit(problem, self.max_iterations, self.tolerance, self.shrinkage)
         model, descent = problem.start(), self.method == "gradient_descent"
         with sk.Progress("ml", self.max_iterations, self.tolerance, window=50 if descent else None) as progress:
             running = progress.record(

@@ -1,0 +1,146 @@
+"""The route that `ml` takes without process noise, against the general one and against finite differences."""
+
+import attrs
+import numpy as np
+import pytest
+
+import sysidkit as sk
+from sysidkit_plugins.estimators.kalman import Kalman
+from sysidkit_plugins.identifiers import simulation
+from sysidkit_plugins.identifiers.simulation import compilation, plain, simulator
+from sysidkit_plugins.identifiers.simulation.criterion import Criterion
+from systems import is_monotone, random_model, record, response_error
+
+pytestmark = pytest.mark.filterwarnings("ignore::sysidkit.SysidWarning")
+
+
+@attrs.frozen
+class OtherKalman(Kalman):
+    """Not the built-in class, so `ml` takes the general route."""
+
+
+@attrs.frozen
+class Spy(sk.Identifier):
+    """Keeps the problem that an identifier would get."""
+
+    problems: list = attrs.Factory(list)
+
+    def identify(self, problem):
+        self.problems.append(problem)
+        return sk.create("identifier", {"name": "ml", "max_iterations": 0}).identify(problem)
+
+
+def problem_of(data, **options):
+    spy = Spy()
+    sk.identify(data, identifier=spy, focus="simulation", **options)
+    return spy.problems[0]
+
+
+def output_error(seed=0, states=3, inputs=2, outputs=2):
+    return random_model(seed, states, inputs, outputs).replace(process_cov=0)
+
+
+def runs(truth, lengths, missing=0.0):
+    return sk.concat([record(truth, length, seed, missing) for seed, length in enumerate(lengths)])
+
+
+CASES = {
+    "plain": ([200], 0.0, {}),
+    "missing outputs": ([200], 0.2, {}),
+    "held entries": ([200], 0.0, {"fixed": {"D": 0, "measurement_cov": "diagonal"}, "offsets": False}),
+    "a held noise": ([200], 0.1, {"fixed": {"measurement_cov": [[0.1, 0.02], [0.02, 0.05]]}}),
+    "one first state": ([80, 50, 70], 0.0, {"fixed": {"initial_cov": 0}}),
+    "two scattered starts": ([120, 60], 0.0, {}),
+    "many scattered starts": ([30, 5, 40, 25, 30, 12, 50], 0.1, {}),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_it_reaches_the_optimum_of_the_general_route(case):
+    lengths, missing, options = CASES[case]
+    truth = output_error()
+    data = runs(truth, lengths, missing)
+    assert simulation.obstacle(problem_of(data, initial=truth, **options)) is None
+    fast, general = (
+        sk.identify(data, initial=truth, identifier="ml", focus="simulation", estimator=estimator, **options)
+        for estimator in ("kalman", OtherKalman())
+    )
+    assert fast.converged
+    assert is_monotone(fast)
+    assert fast.log_likelihood == pytest.approx(sk.log_likelihood(fast.model, data), abs=1e-3)
+    assert fast.log_likelihood == pytest.approx(general.log_likelihood, abs=0.05)
+    assert response_error(fast.model, general.model) < 0.01
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_gradient_matches_differences(case):
+    lengths, missing, options = CASES[case]
+    truth = output_error(states=5)
+    problem = problem_of(runs(truth, lengths, missing), initial=truth, **options)
+    criterion = Criterion(problem, problem.start(), shrinkage=30.0)
+    size = len(criterion.linearise(criterion.start)[0])
+    rng = np.random.default_rng(0)
+    point = criterion.moved(criterion.start, 1e-3 * rng.standard_normal(size))
+    for _ in range(20):  # Lets the covariances settle.
+        point = criterion.moved(point, np.zeros(size))
+    direction = rng.standard_normal(size)
+    up, down = (criterion.moved(point, step * direction).value for step in (1e-5, -1e-5))
+    assert criterion.linearise(point)[0] @ direction == pytest.approx((up - down) / 2e-5, rel=1e-3)
+
+
+def test_the_plain_recursions_agree_with_the_compiled_ones(monkeypatch):
+    truth = output_error(states=5)
+    problem = problem_of(record(truth, 600, missing=0.2), initial=truth, fixed={"D": 0})
+    results = []
+    for recursions in (compilation.recursions(), compilation.Recursions(plain.simulate, plain.differentiate)):
+        monkeypatch.setattr(simulator, "recursions", lambda recursions=recursions: recursions)
+        criterion = Criterion(problem, problem.start(), shrinkage=0.0)
+        results.append(criterion.linearise(criterion.start))
+    for compiled, in_numpy in zip(*results, strict=True):
+        np.testing.assert_allclose(compiled, in_numpy, atol=1e-9 * np.abs(in_numpy).max())
+
+
+def shrunk(data, start, shrinkage):
+    identifier = {"name": "ml", "shrinkage": shrinkage}
+    return sk.identify(data, initial=start, identifier=identifier, focus="simulation").model
+
+
+def test_shrinkage_leads_from_the_optimum_to_the_start():
+    truth = output_error()
+    data, start = record(truth, 300), truth.replace(A=0.8 * truth.A, C=truth.C * [[[1]], [[0]], [[0]]])
+    models = [shrunk(data, start, shrinkage) for shrinkage in (0, 1e2, 1e4, 1e9)]
+    assert response_error(models[0], truth) < 0.05
+    assert np.all(np.diff([np.abs(model.C[1:]).max() for model in models[1:]]) < 0)
+    assert np.abs(models[-1].A - start.A).max() < 1e-4
+    assert np.abs(models[-1].C[1:]).max() < 1e-4
+
+
+def test_shrinkage_does_not_depend_on_the_basis():
+    truth = output_error()
+    data, start = record(truth, 300), truth.replace(A=0.8 * truth.A)
+    T = np.array([[100.0, 3.0, 0.0], [0.0, 1.0, 2.0], [0.1, 0.0, 0.01]])
+    turned = start.with_state_space(start.state_space().in_basis(T))
+    assert response_error(shrunk(data, turned, 1e3), shrunk(data, start, 1e3)) < 2e-3
+
+
+def test_shrinkage_means_much_the_same_on_fast_and_slow_plants():
+    shares = []
+    for lag in (5, 100):
+        rng = np.random.default_rng(0)
+        u = np.repeat(rng.choice([-1.0, 1.0], 40), 2 * lag)
+        truth, start = (
+            sk.create_model("linear", A=a, B=1 - a, C=1, initial_cov=0, process_cov=0, measurement_cov=1)
+            for a in np.exp([-1 / lag, -1 / (1.3 * lag)])
+        )
+        # The noise grows with the record, so that both hold the same information.
+        noise = 0.002 * lag
+        data = sk.dataset(u, truth.simulate(u[:, None], None)[:, 0] + np.sqrt(noise) * rng.standard_normal(len(u)))
+        moved = shrunk(data, start, 3e3).A - start.A
+        shares.append((moved / (truth.A - start.A)).item())
+    assert 0.1 < min(shares) <= max(shares) < 0.9
+    assert abs(shares[0] - shares[1]) < 0.15
+
+
+def test_shrinkage_is_refused_where_it_would_be_ignored(data):
+    with pytest.raises(sk.SysidError, match="shrinkage.*process_cov"):
+        sk.identify(data, identifier={"name": "ml", "shrinkage": 1.0})
