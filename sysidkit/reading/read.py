@@ -16,10 +16,12 @@ from sysidkit.data.signals import Signals
 from sysidkit.data.spacing import spacing
 from sysidkit.errors import SysidError, SysidWarning
 from sysidkit.files.sources import blaming, source_name
+from sysidkit.interfaces.fit import Fit
 from sysidkit.interfaces.table import Column, Table
 from sysidkit.options import checked
 from sysidkit.reading.channels import distinct_names, find, main_length, usable
 from sysidkit.reading.clock import Stamps, find_stamps, stated_dt
+from sysidkit.reading.like import suited_to
 from sysidkit.reading.opening import open_table
 
 _NAMES = str | list[str] | None
@@ -37,6 +39,7 @@ def read(
     resample: float | None = None,
     fill: repair.Fill | None = None,
     check: bool = True,
+    like: Fit | None = None,
     reader: Any = None,
     **options: Any,
 ) -> xr.Dataset:
@@ -59,6 +62,9 @@ def read(
         Apply `sysidkit.resample` with this step, and `sysidkit.fill_inputs` with this method.
     check
         False hands back a record with uneven time or gaps in its inputs, for repair. Nothing else accepts it.
+    like
+        A fit, whose channels are read unless others are named. An output that the file lacks comes back as missing,
+        with a warning, so a file with inputs only can be simulated or predicted. `outputs=[]` reads no output.
     reader, options
         A reader, if the file's content should not decide, and its options, such as `decimal` or `sheet`.
     """
@@ -70,6 +76,8 @@ def read(
         time_unit, dayfirst = checked("time_unit", time_unit, str | None), checked("dayfirst", dayfirst, bool | None)
         dt, resample = (None if step is None else checked_dt(step) for step in (dt, resample))
         table = open_table(path, reader, options)
+        if like is not None:
+            table, inputs, outputs = suited_to(like, table, inputs, outputs)
         notes = list(table.notes)
         if table.dataset is not None and all(value is None for value in (inputs, outputs, time, dt, time_unit)):
             data = table.dataset
