@@ -8,6 +8,7 @@ import xarray as xr
 
 from sysidkit.arrays import Array
 from sysidkit.data.dataset import conform
+from sysidkit.data.overlap import has_marks
 from sysidkit.data.signals import Signals, digest
 from sysidkit.diagnostics import residuals
 from sysidkit.errors import NumericalError, SysidError
@@ -35,9 +36,11 @@ def validate(
         raise SysidError(f"lags must be at least 1, not {lags}.")
     signals = Signals.from_dataset(data)
     is_training = getattr(model, "provenance", {}).get("data_sha256") == digest(signals)
+    overlaps = is_training or has_marks(signals.y, getattr(model, "provenance", {}).get("data_marks", ""))
     model, estimator = paired(model, signals, estimator_for(model, estimator))
     simulated, states = best_simulation(model, signals)
     variables: dict[str, Any] = {
+        "u_measured": (("time", "input"), signals.u.copy()),
         "y_measured": (_SERIES, signals.y.copy()),
         "y_simulated": (_SERIES, simulated),
         "initial_state": (("run", "state"), states),
@@ -54,7 +57,7 @@ def validate(
     return xr.Dataset(
         variables,
         coords_along(conform(data), "time", "input", "output"),
-        {"dt": signals.dt, "horizon": horizon, "on_training_data": int(is_training)},
+        {"dt": signals.dt, "horizon": horizon, "on_training_data": int(is_training), "overlaps_training": int(overlaps)},
     )
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from sysidkit.data.dataset import channels_of
+from sysidkit.data.overlap import marks_of
 from sysidkit.data.signals import Signals, digest
 from sysidkit.diagnostics.information import unidentifiable
 from sysidkit.errors import NumericalError, SysidError, SysidWarning, unknown_name
@@ -250,6 +251,7 @@ def prepare(
         "initial": plain(start.parameters) if has_start else None,
         "samples": len(signals.y),
         "data_sha256": digest(signals),
+        "data_marks": marks_of(signals.y),
         "versions": _versions() | _plugin_versions([start, estimator, *chain]),
     }
     return Job(problem, chain, inputs, outputs, tuple(notes), provenance)

@@ -14,6 +14,8 @@ def findings(fit: Fit, validation: xr.Dataset, intervals: xr.Dataset | None) -> 
         notes.append(
             "The scores come from the data that the model was fitted to, so they flatter it. Hold some data back."
         )
+    elif validation.attrs.get("overlaps_training"):
+        notes.append("The scores come from a record that overlaps the training data, so they flatter the model.")
     has_products = (form := fit.model.state_space()) is None or len(form.C) > 1
     for j, output in enumerate(map(str, validation["output"].values)):
         part = validation.isel(output=j)

@@ -70,7 +70,8 @@ def facts(fit: Fit) -> list[tuple[str, str]]:
         if not item.dims:
             rows.append((name, f"{getattr(model, name):.5g} {item.unit}".strip() + " (held)" * (name in fit.fixed)))
     if (scores := fit.validation) is not None:
-        where = "training data" if scores.attrs["on_training_data"] else "validation data"
+        where = "data that overlap the training data" if scores.attrs.get("overlaps_training") else "validation data"
+        where = "training data" if scores.attrs["on_training_data"] else where
         for name, title in (
             ("simulation_fit", "Simulation fit"),
             ("prediction_fit", f"{scores.attrs['horizon']}-step fit"),
