@@ -57,7 +57,12 @@ def validate(
     return xr.Dataset(
         variables,
         coords_along(conform(data), "time", "input", "output"),
-        {"dt": signals.dt, "horizon": horizon, "on_training_data": int(is_training), "overlaps_training": int(overlaps)},
+        {
+            "dt": signals.dt,
+            "horizon": horizon,
+            "on_training_data": int(is_training),
+            "overlaps_training": int(overlaps),
+        },
     )
 
 
