@@ -1,6 +1,9 @@
 """`ml` for a black box without process noise. The filter is then a plain simulation, and the fit least squares."""
 
+from collections.abc import Iterator
+
 import sysidkit as sk
+from sysidkit_plugins.identifiers.modes import can_regroup, in_modes
 
 
 def applies(problem: sk.Problem, method: str, shrinkage: float) -> bool:
@@ -39,17 +42,35 @@ def obstacle(problem: sk.Problem) -> str | None:
 
 def fit(problem: sk.Problem, max_iterations: int, tolerance: float, shrinkage: float) -> sk.Fit:
     """Refine the problem's start, for a problem that has no `obstacle`."""
-    # These import scipy.linalg, which listing the plugins should not.
-    from sysidkit_plugins.identifiers.simulation.criterion import Criterion
-    from sysidkit_plugins.identifiers.simulation.marquardt import climb
-
     start = problem.start()
     with sk.Progress("ml", max_iterations, window=None) as progress:
-        criterion = Criterion(problem, start, shrinkage)
-        if progress.record(start, problem.estimator.log_likelihood(start, problem.signals), criterion.start.penalty):
-            for point in climb(criterion, tolerance):
-                if not progress.record(criterion.model(point), point.trial.log_likelihood, point.penalty):
+        if progress.record(start, problem.estimator.log_likelihood(start, problem.signals), problem.penalty(start)):
+            for iterate in _iterates(problem, start, tolerance, shrinkage):
+                if not progress.record(*iterate):
                     break
             else:
                 progress.stop("tolerance")
     return progress.fit()
+
+
+def _iterates(
+    problem: sk.Problem, model: sk.Model, tolerance: float, shrinkage: float
+) -> Iterator[tuple[sk.Model, float, float]]:
+    """Ever better models, each with its log-likelihood and its penalty."""
+    # These import scipy.linalg, which listing the plugins should not.
+    from sysidkit_plugins.identifiers.simulation.criterion import Criterion
+    from sysidkit_plugins.identifiers.simulation.marquardt import climb
+
+    while True:
+        modes = in_modes(problem, model)
+        restated = modes.problem if modes else problem.starting_from(model)
+        criterion = Criterion(restated, restated.model, shrinkage)
+        point = criterion.start
+        for point in climb(criterion, tolerance):
+            model = modes.restored(criterion.model(point)) if modes else criterion.model(point)
+            yield model, point.trial.log_likelihood, point.penalty
+        # Another round would move the centre of the shrinkage.
+        if not modes or shrinkage or point.value - criterion.start.value <= tolerance:
+            return
+        if not can_regroup(model.parameters["A"]):
+            return

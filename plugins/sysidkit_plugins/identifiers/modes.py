@@ -1,0 +1,73 @@
+"""The modal basis, in which A has about 2 n entries and not n^2. That is what makes a high order affordable."""
+
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+import sysidkit as sk
+
+LEAST_ORDER = 10  # Below this, B and C have about as many entries as A, and a full basis converges more surely.
+_WORST_CONDITION = 1e6  # Poles that nearly coincide have no usable basis of their own.
+_TURNED = ("B", "C", "state_offset", "initial_mean", "initial_means", "initial_cov", "process_cov", "cross_cov")
+
+
+class Modes(NamedTuple):
+    """A problem restated in the modal basis of its start, with A held at 0 outside its diagonal blocks."""
+
+    problem: sk.Problem
+    vectors: sk.Array
+    """The basis, as columns."""
+
+    def restored(self, model: sk.Model) -> sk.Model:
+        """A model of the restated problem, in the basis that the start came in."""
+        return _turned(model, self.vectors)
+
+
+def in_modes(problem: sk.Problem, start: sk.Model) -> Modes | None:
+    """None where the basis would not pay, is not ours to choose, or is badly conditioned."""
+    A = start.parameters["A"]
+    if len(A) < LEAST_ORDER or not has_free_basis(problem) or "N" in start.parameters:
+        return None
+    vectors = _real_vectors(A)
+    if not np.linalg.cond(vectors) < _WORST_CONDITION:
+        return None
+    block = np.arange(len(A)) // 2
+    inside: NDArray[np.bool_] = block == block[:, None]
+    turned = _turned(start, np.linalg.inv(vectors))
+    turned = turned.with_parameters({"A": turned.parameters["A"] * inside})
+    fixed = {**problem.fixed, "A": np.where(inside, np.nan, 0.0)}
+    return Modes(attrs.evolve(problem, model=turned, has_start=True, fixed=fixed), vectors)
+
+
+def has_free_basis(problem: sk.Problem) -> bool:
+    """Whether every change of basis keeps the held entries: each array is wholly free, or wholly 0."""
+    patterns = [problem.fixed[name] for name in _TURNED if name in problem.fixed and name not in ("B", "C")]
+    # An input's column of B and a feature's C[k] turn on their own.
+    patterns += list(problem.held("B").T) + list(problem.held("C"))
+    return "A" not in problem.fixed and all(np.isnan(part).all() or not part.any() for part in patterns)
+
+
+def can_regroup(A: sk.Array) -> bool:
+    """Whether real poles lie in different blocks, where they could not merge into a complex pair."""
+    return int((np.linalg.eigvals(A).imag == 0).sum()) > 2
+
+
+def _real_vectors(A: sk.Array) -> sk.Array:
+    """An orthonormal pair of columns for each two poles. A real pole shares its block with its nearest neighbour."""
+    poles, vectors = np.linalg.eig(A)
+    planes = [np.column_stack([vector.real, vector.imag]) for vector in vectors.T[poles.imag > 0]]
+    real = sorted(np.flatnonzero(poles.imag == 0), key=lambda index: poles[index].real)
+    while len(real) > 1:
+        closest = int(np.diff(poles[real].real).argmin())
+        planes.append(vectors[:, real[closest : closest + 2]].real)
+        del real[closest : closest + 2]
+    planes.append(vectors[:, real].real)
+    return np.hstack([np.linalg.qr(plane)[0] for plane in planes if plane.size])
+
+
+def _turned(model: sk.Model, T: sk.Array) -> sk.Model:
+    form = model.state_space()
+    assert form is not None
+    return model.with_parameters(form.in_basis(T)._asdict())
