@@ -16,10 +16,11 @@ from .exporting.libraries import to_scipy as to_scipy
 from .fitting.objective import Objective as Objective
 from .fitting.objective import Point as Point
 from .fitting.progress import Progress as Progress
+from .form.known import Known as Known
 from .form.state_space import StateSpace as StateSpace
 from .identification.batch import identify_batch as identify_batch
-from .identification.identify import check_options as check_options
 from .identification.identify import identify as identify
+from .identification.request import check_options as check_options
 from .identification.selection import select as select
 from .inference.comparison import compare as compare
 from .inference.estimation import log_likelihood as log_likelihood
@@ -40,6 +41,7 @@ from .interfaces.model import Model as Model
 from .interfaces.parameter import parameter as parameter
 from .interfaces.problem import Problem as Problem
 from .interfaces.reader import Reader as Reader
+from .interfaces.schedule import Schedule as Schedule
 from .interfaces.step import Context as Context
 from .interfaces.step import Plan as Plan
 from .interfaces.step import Step as Step

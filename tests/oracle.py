@@ -5,25 +5,42 @@ import scipy.linalg
 import scipy.stats
 
 
-def joint(model, u):
+def known(model, u):
+    """g, a and phi, after the delays."""
+    delays = model.delays or [0] * u.shape[1]
+    late = np.array([[u[max(t - delay, 0), i] for i, delay in enumerate(delays)] for t in range(len(u))])
+    return model.input_features(late), model.transition_features(late), model.features(late)
+
+
+def joint(model, u, experiment=0, steps=None):
     """The mean and covariance of all states and then all outputs."""
     form, samples = model.state_space(), len(u)
     n, m = len(form.A), len(form.D)
-    mean, loading = [form.initial_mean], [np.eye(n, samples * (n + m))]
-    for t in range(1, samples):
-        mean.append(form.A @ mean[-1] + form.B @ u[t - 1] + form.state_offset)
-        loading.append(form.A @ loading[-1] + np.eye(n, samples * (n + m), t * n))
-    for t, Z in enumerate(np.tensordot(model.features(u), form.C, 1)):
-        mean.append(Z @ mean[t] + form.D @ u[t] + form.output_offset)
+    g, a, phi = known(model, u)
+    first = form.initial_mean if form.initial_means is None else form.initial_means[experiment]
+    mean, loading = [first], [np.eye(n, samples * (n + m))]
+    noise = [form.initial_cov]
+    for t in range(samples - 1):
+        step, k = (form, ...) if steps is None else (model.state_space_over(steps[t : t + 1]), 0)
+        A = step.A[k] + sum(weight * form.N[j] for j, weight in enumerate(a[t]))
+        ramp = 0 if form.B_ramp is None else step.B_ramp[k] @ (g[t + 1] - g[t])
+        mean.append(A @ mean[-1] + step.B[k] @ g[t] + ramp + step.state_offset[k])
+        loading.append(A @ loading[-1] + np.eye(n, samples * (n + m), (t + 1) * n))
+        noise.append(step.process_cov[k])
+    for t, Z in enumerate(np.tensordot(phi, form.C, 1)):
+        mean.append(Z @ mean[t] + form.D @ g[t] + form.output_offset)
         loading.append(Z @ loading[t] + np.eye(m, samples * (n + m), samples * n + t * m))
-    noise = [form.initial_cov] + [form.process_cov] * (samples - 1) + [form.measurement_cov] * samples
+    noise = scipy.linalg.block_diag(*noise, *[form.measurement_cov] * samples)
+    for t in range(samples - 1 if form.cross_cov is not None else 0):
+        w, v = slice((t + 1) * n, (t + 2) * n), slice(samples * n + t * m, samples * n + (t + 1) * m)
+        noise[w, v], noise[v, w] = form.cross_cov, form.cross_cov.T
     loading = np.vstack(loading)
-    return np.concatenate(mean), loading @ scipy.linalg.block_diag(*noise) @ loading.T
+    return np.concatenate(mean), loading @ noise @ loading.T
 
 
-def condition(model, u, y):
+def condition(model, u, y, **where):
     """The log-likelihood, and the mean and covariance of all states and outputs given the observed ones."""
-    mean, cov = joint(model, u)
+    mean, cov = joint(model, u, **where)
     seen = len(mean) - y.size + np.flatnonzero(~np.isnan(y))
     if not len(seen):
         return 0.0, mean, cov
@@ -33,8 +50,8 @@ def condition(model, u, y):
     return log_likelihood, mean + gain @ (values - mean[seen]), cov - gain @ cov[seen]
 
 
-def smoothed(model, u, y):
-    log_likelihood, mean, cov = condition(model, u, y)
+def smoothed(model, u, y, **where):
+    log_likelihood, mean, cov = condition(model, u, y, **where)
     n, t = model.sizes["state"], np.arange(len(y))
     size = n * len(y)
     return log_likelihood, mean[:size].reshape(-1, n), cov[:size, :size].reshape(len(y), n, len(y), n)[t, :, t]

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import attrs
 import numpy as np
 import pytest
 import scipy.linalg
@@ -38,6 +39,56 @@ def random_model(seed=0, states=2, inputs=1, outputs=1, family="bilinear_observa
         process_cov=covariance(rng, states, noise),
         measurement_cov=covariance(rng, outputs, noise),
     )
+
+
+@attrs.frozen
+class WholeForm(sk.MatrixModel):
+    """A family with all three kinds of feature."""
+
+    def features(self, u):
+        return np.column_stack([np.ones(len(u)), np.tanh(u)])
+
+    def input_features(self, u):
+        return np.column_stack([u, np.abs(u)])
+
+    def transition_features(self, u):
+        return np.sin(u)
+
+
+def whole_model(seed=0, states=2, inputs=1, outputs=1, experiments=2, family=WholeForm, without=()):
+    """Every part of the form switched on, except those named in `without`."""
+    rng = np.random.default_rng([seed, 3])
+    noise = covariance(rng, states + outputs, 0.1)
+    A = rng.standard_normal((states, states))
+    arrays = {
+        "A": 0.6 * A / np.linalg.norm(A, 2),
+        "B": rng.standard_normal((states, 2 * inputs)),
+        "C": rng.standard_normal((inputs + 1, outputs, states)),
+        "D": rng.standard_normal((outputs, 2 * inputs)),
+        "state_offset": rng.standard_normal(states),
+        "output_offset": rng.standard_normal(outputs),
+        "initial_mean": rng.standard_normal(states),
+        "initial_cov": covariance(rng, states),
+        "process_cov": noise[:states, :states],
+        "measurement_cov": noise[states:, states:],
+        "N": 0.15 / np.sqrt(states * inputs) * rng.standard_normal((inputs, states, states)),
+        "cross_cov": noise[:states, states:],
+        "B_ramp": rng.standard_normal((states, 2 * inputs)),
+        "initial_means": rng.standard_normal((experiments, states)),
+        "delays": rng.integers(1, 4, inputs),
+    }
+    return family(**{name: value for name, value in arrays.items() if name not in without})
+
+
+def experiments(model, lengths=(14, 9), seed=0, missing=0.2):
+    """A record of several experiments, each simulated from its own first state if the model has those."""
+    rng = np.random.default_rng([seed, 4])
+    sizes = model.sizes
+    names = [f"y{index + 1}" for index in range(sizes["output"])]
+    blank = [(rng.standard_normal((n, sizes["input"])), np.zeros((n, sizes["output"]))) for n in lengths]
+    data = sk.simulate(model, sk.concat([sk.dataset(u, y, outputs=names) for u, y in blank]), noise=True, seed=seed)
+    data["y"].values[rng.random(data["y"].shape) < missing] = np.nan
+    return data
 
 
 def record(model, samples=500, seed=0, missing=0.0, coloured=False):

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import itertools
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import attrs
 import numpy as np
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 from sysidkit.arrays import Array
 from sysidkit.data.dataset import check_finite, conform, experiment_bounds
 from sysidkit.errors import SysidError
+from sysidkit.form.known import Known, delayed
 
 
 class Featured(Protocol):
@@ -22,7 +24,7 @@ class Featured(Protocol):
     @property
     def options(self) -> dict[str, Any]: ...
 
-    def features(self, u: Array) -> Array: ...
+    def known(self, u: Array) -> Known: ...
 
 
 def _read_only(values: Array) -> Array:
@@ -42,7 +44,11 @@ class Signals:
     bounds: NDArray[np.int64]
     """The first row of each experiment, and then the number of rows."""
     dt: float
-    _features: dict[type, tuple[Any, Array]] = attrs.field(init=False, factory=dict, repr=False)
+    steps: Array | None = attrs.field(default=None, kw_only=True)
+    """On uneven time, (samples,): the time from each sample to the next. Otherwise None."""
+    _known: dict[type, tuple[Any, Known]] = attrs.field(init=False, factory=dict, repr=False)
+
+    _ALONG_TIME: ClassVar[tuple[str, ...]] = ("u", "y", "steps")
 
     @classmethod
     def from_dataset(cls, data: xr.Dataset) -> Signals:
@@ -61,24 +67,53 @@ class Signals:
     def window(self, rows: slice) -> Signals:
         """Consecutive rows as a record of their own, which starts afresh at its first row."""
         start, stop, _ = rows.indices(len(self.y))
-        return Signals(self.u[rows], self.y[rows], np.unique(np.clip(self.bounds, start, stop)) - start, self.dt)
+        bounds = np.unique(np.clip(self.bounds, start, stop)) - start
+        along_time = {name: value[rows] for name in self._ALONG_TIME if (value := getattr(self, name)) is not None}
+        return attrs.evolve(self, bounds=bounds, **along_time)
+
+    def delayed(self, delays: tuple[int, ...]) -> Signals:
+        """The record with each input shifted by its delay, and held at its first value before each experiment."""
+        if not any(delays):
+            return self
+        return attrs.evolve(self, u=np.vstack([delayed(self.u[rows], delays) for rows in self.experiments]))
+
+    @functools.cached_property
+    def distinct_steps(self) -> tuple[Array, NDArray[np.int64]]:
+        """The distinct lengths in `steps`, and each sample's index into them."""
+        assert self.steps is not None
+        return np.unique(self.steps, return_inverse=True)
 
     def features(self, model: Featured) -> Array:
-        """`model.features(u)`, computed once for a family."""
+        """The weights phi of the model's `C`, as (samples, features)."""
+        return self.known(model).observation
+
+    def known(self, model: Featured) -> Known:
+        """The model's three kinds of feature over all experiments, after its delays. Computed once for a family."""
         options = model.options
-        known = self._features.get(type(model))
-        if known is None or any(value is not known[0][key] for key, value in options.items()):
-            values = _read_only(model.features(self.u))
+        kept = self._known.get(type(model))
+        if kept is None or len(kept[0]) != len(options) or any(options[key] is not kept[0].get(key) for key in options):
+            kept = self._known[type(model)] = (options, self._checked(model, self._compute_known(model)))
+        return kept[1]
+
+    def _compute_known(self, model: Featured) -> Known:
+        if "delays" not in model.options:
+            return Known.of(model, self.u)
+        parts = [model.known(self.u[rows]) for rows in self.experiments]
+        return Known(*(np.concatenate(signal) for signal in zip(*parts, strict=True)))
+
+    def _checked(self, model: Featured, known: Known) -> Known:
+        known = Known(*map(_read_only, known))
+        for method, values in zip(("input_features", "transition_features", "features"), known, strict=True):
             if values.ndim != 2 or len(values) != len(self.u) or not np.isfinite(values).all():
                 raise SysidError(
-                    f"{type(model).__name__}.features must return finite values of shape (samples, features); "
+                    f"{type(model).__name__}.{method} must return finite values of shape (samples, features); "
                     f"it returned shape {values.shape} for {len(self.u)} samples."
                 )
-            known = self._features[type(model)] = (options, values)
-        return known[1]
+        return known
 
-    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return type(self), (self.u, self.y, self.bounds, self.dt)
+    def __reduce__(self) -> tuple[Any, tuple[()]]:
+        given = {field.name: getattr(self, field.name) for field in attrs.fields(type(self)) if field.init}
+        return functools.partial(type(self), **given), ()
 
 
 def digest(signals: Signals) -> str:
@@ -86,6 +121,8 @@ def digest(signals: Signals) -> str:
     state = hashlib.sha256(repr((signals.u.shape, signals.y.shape, signals.bounds.tolist(), signals.dt)).encode())
     state.update(signals.u.astype("<f8").tobytes())
     state.update(np.where(np.isnan(signals.y), np.nan, signals.y).astype("<f8").tobytes())
+    if signals.steps is not None:
+        state.update(signals.steps.astype("<f8").tobytes())
     return state.hexdigest()
 
 

@@ -13,8 +13,7 @@ from sysidkit.errors import SysidError
 from sysidkit.inference.estimation import coords_along
 from sysidkit.inference.linearisation import checked_point, linearise
 from sysidkit.interfaces.fit import Fit
-from sysidkit.interfaces.model import Model
-from sysidkit.interfaces.parameter import declarations
+from sysidkit.interfaces.model import Model, declared_in
 from sysidkit.interfaces.problem import Problem
 from sysidkit.options import checked
 
@@ -89,7 +88,7 @@ class _Quantities:
         self._point, self._form = point, model.state_space()
         self.coords: dict[str, Any] = {}
         self.bounds: dict[str, Any] = {"gain": (0.0, np.inf), "pole_magnitude": (0.0, np.inf)}
-        declared = {} if problem.is_black_box else declarations(type(model))
+        declared = {} if problem.is_black_box else declared_in(model)
         self._entries = [
             (name, index)
             for name, item in declared.items()

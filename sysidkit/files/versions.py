@@ -4,7 +4,8 @@ from numbers import Integral
 
 from sysidkit.errors import SysidError
 
-FORMAT = 1
+FORMAT = 2
+"""The newest that this version reads. Format 2 adds to format 1, so a file is written in the oldest that holds it."""
 
 
 def check_format(version: object) -> None:

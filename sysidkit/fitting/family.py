@@ -2,14 +2,12 @@
 
 from typing import Any
 
-import numpy as np
-
 from sysidkit import options
 from sysidkit.data.signals import Signals
 from sysidkit.errors import SysidError
-from sysidkit.form.state_space import StateSpace
-from sysidkit.interfaces.model import Model
-from sysidkit.interfaces.parameter import declarations
+from sysidkit.form.description import ARRAYS
+from sysidkit.interfaces.model import Model, feature_sizes
+from sysidkit.interfaces.parameter import declarations, is_built_in
 from sysidkit.limits import LIMITS
 from sysidkit.models.stored import StoredModel
 from sysidkit.plugin_system.components import create, name_of, resolve
@@ -38,9 +36,9 @@ def _given_start(model: Any, initial: Any) -> Model | None:
         return model
     family, given, label = resolve("model", model or DEFAULT_FAMILY)
     declared = declarations(family)
-    if all(item.default is not None or name in given for name, item in declared.items()):
+    if all(item.optional or item.default is not None or name in given for name, item in declared.items()):
         return options.build(family, given, label)
-    for name in sorted(given.keys() & declared.keys() & set(StateSpace._fields)):  # A start from data would drop it.
+    for name in sorted(given.keys() & declared.keys() & ARRAYS.keys()):  # A start from data would drop it.
         raise SysidError(f"{label} has a value for {name} but not for all its parameters. To hold one, use fixed.")
     return None
 
@@ -67,7 +65,7 @@ def settle(model: Any, order: int | None, initial: Any, signals: Signals) -> tup
     return _placeholder(*resolve("model", model or DEFAULT_FAMILY), order or DEFAULT_ORDER, signals), False
 
 
-def _placeholder(family: type, given: dict[str, Any], label: str, order: int, signals: Signals) -> Model:
+def _placeholder(family: type[Model], given: dict[str, Any], label: str, order: int, signals: Signals) -> Model:
     """A model of the right sizes, filled with each parameter's `start` or `default`."""
     declared = declarations(family)
     sizes = {"state": order, "input": signals.u.shape[1], "output": signals.y.shape[1]}
@@ -76,11 +74,13 @@ def _placeholder(family: type, given: dict[str, Any], label: str, order: int, si
     for key, field in options.option_fields(family).items():
         if field.name not in declared:
             object.__setattr__(probe, field.name, given.get(key, field.default))
-    if any("feature" in item.dims for item in declared.values()):
-        sizes["feature"] = np.shape(probe.features(signals.u[:1]))[-1]
+    if any("feature" in dim for item in declared.values() for dim in item.dims):
+        sizes |= feature_sizes(probe, sizes["input"])
+    if "input_feature" in sizes and family.input_features is not Model.input_features:
+        given = given | ({"input_count": sizes["input"]} if is_built_in(family, "input_count") else {})
     values = {}
     for name, item in declared.items():
-        if name in given:
+        if name in given or item.optional:
             continue
         value = item.default if item.start is None else item.start
         if value is None or not set(item.dims) <= sizes.keys():

@@ -10,16 +10,15 @@ import numpy as np
 from sysidkit.arrays import Array
 from sysidkit.errors import NumericalError
 from sysidkit.fitting.coordinates import Covariance, Entries
-from sysidkit.form import first_state, penalties
-from sysidkit.form.state_space import StateSpace
+from sysidkit.fitting.ties import AboveBound, ThroughGain, Values, ties_of
+from sysidkit.form import penalties
+from sysidkit.form.state_space import joint_noise, summed
 from sysidkit.interfaces.model import Model, form_of
 from sysidkit.interfaces.parameter import declarations
 from sysidkit.interfaces.problem import Problem
-from sysidkit.models.matrix_model import MatrixModel
 from sysidkit.parallel import raise_if_interrupted
 
 _JACOBIAN_ENTRIES = 20_000_000
-_TIED = ("A", "process_cov", "initial_cov")
 
 
 class Point(NamedTuple):
@@ -41,57 +40,68 @@ class Objective:
     """
 
     def __init__(self, problem: Problem, model: Model, guarded: bool = True) -> None:
-        self._problem, self._model = problem, model
-        scaled = problem.is_black_box
-        maps: dict[str, Entries | Covariance] = {}
-        values, self._tied = model.parameters, None
-        if guarded and problem.is_unbounded and isinstance(model, MatrixModel):
-            self._tied = np.zeros(values["initial_cov"].shape)
-            for index in problem.free_blocks("initial_cov") or []:
-                self._tied[np.ix_(index, index)] = 1.0
-            values["initial_cov"] = values["initial_cov"] - self._tied * problem.least_initial_cov(model)
-            if self._tied.all() and len(problem.signals.bounds) == 2 and "initial_mean" not in problem.fixed:
-                # One experiment and a free mean: the optimum is on the bound, so it needs no coordinates.
-                self._model = model.with_parameters({"initial_cov": 1e-14 * np.diag(np.diag(values["process_cov"]))})
-                del values["initial_cov"]
-        elif guarded and problem.is_unbounded:
-            del values["initial_cov"]  # A physical basis cannot be rescaled, so holding it at its start is enough.
-        for name, value in values.items():
-            declared, pattern = declarations(type(model))[name], problem.held(name)
-            if not np.isnan(pattern).any():
-                continue
-            if not declared.covariance:
-                maps[name] = Entries(value, pattern, declared, scaled)
-            elif name == "measurement_cov":
-                maps[name] = Covariance(value, pattern, problem.least_noise(model), scaled=False)
-            else:
-                maps[name] = Covariance(value, pattern, np.zeros(len(value)), scaled)
-        self.start: Array = np.concatenate([np.empty(0), *(item.start for item in maps.values())])
-        edges = itertools.pairwise(itertools.accumulate((len(item.start) for item in maps.values()), initial=0))
-        self._maps = [(name, item, slice(*edge)) for (name, item), edge in zip(maps.items(), edges, strict=True)]
-        self._lifted = guarded and "measurement_cov" in maps and np.diag(problem.held("measurement_cov")).all()
-        self._capped = guarded and _can_outgrow_initial_cov(problem, model)
+        self._problem = problem
+        self._model = model
         self._exact = problem.estimator.provides("gradient")
+        self._ties = ties_of(problem, model, guarded)
+        self._values = model.parameters
+        for tie in reversed(self._ties):
+            self._values = tie.untied(self._values)
+        first_state = problem.first_state
+        without_coordinates = first_state.idle
+        has_tied_bound = any(isinstance(tie, AboveBound) for tie in self._ties)
+        if has_tied_bound and first_state.rests_on_bound:
+            self._values["initial_cov"] = 1e-14 * np.diag(np.diag(model.parameters["process_cov"]))
+            without_coordinates.add("initial_cov")
+        elif guarded and problem.is_unbounded and not has_tied_bound:
+            without_coordinates.add("initial_cov")  # A physical basis cannot be rescaled, so holding it is enough.
+        free = [name for name in self._values if name not in without_coordinates and np.isnan(problem.held(name)).any()]
+        maps = [self._coordinates(name) for name in free]
+        self.start: Array = np.concatenate([np.empty(0), *(item.start for item in maps)])
+        edges = itertools.pairwise(itertools.accumulate((len(item.start) for item in maps), initial=0))
+        self._maps = [(name, item, slice(*edge)) for name, item, edge in zip(free, maps, edges, strict=True)]
+        self._has_noise_barrier = (
+            guarded and "measurement_cov" in free and np.diag(problem.held("measurement_cov")).all()
+        )
+        self._has_first_state_barrier = guarded and first_state.needs_barrier(model)
+        self._has_spike_penalty = guarded and first_state.needs_spike_penalty(model)
+        form = model.state_space()
+        has_gain = any(isinstance(tie, ThroughGain) for tie in self._ties)
+        self._noise_may_be_invalid = form is not None and form.cross_cov is not None and not has_gain
+
+    def _coordinates(self, name: str) -> Entries | Covariance:
+        problem = self._problem
+        declared = declarations(type(self._model))[name]
+        value = self._values[name]
+        if not declared.covariance:
+            return Entries(value, problem.held(name), declared, problem.is_black_box)
+        if name == "measurement_cov":
+            return Covariance(value, problem.held(name), problem.least_noise(self._model), scaled=False)
+        return Covariance(value, problem.held(name), np.zeros(len(value)), problem.is_black_box)
 
     def model(self, vector: Array) -> Model:
+        """The model at `vector`."""
         return self._assemble({name: item.value(vector[part]) for name, item, part in self._maps})
 
-    def _assemble(self, values: dict[str, Array]) -> Model:
-        if self._tied is not None:
-            A, Q, excess = (values.get(name, getattr(self._model, name)) for name in _TIED)
-            values = values | {"initial_cov": excess + self._tied * first_state.least_initial_cov(A, Q)}
+    def _assemble(self, values: Values) -> Model:
+        if self._ties:
+            values = self._values | values
+        for tie in self._ties:
+            values = tie.tied(values)
         return self._model.with_parameters(values)
 
-    def _slopes(self, model: Model) -> tuple[float, dict[str, Array]]:
+    def _untie(self, model: Model, slopes: Values) -> Values:
+        """A gradient for the parameters as one for the values that have coordinates."""
+        for tie in reversed(self._ties):
+            slopes = tie.pull_back(model.parameters, slopes)
+        return slopes
+
+    def _slopes(self, model: Model) -> tuple[float, Values]:
         value, slopes = self._problem.estimator.gradient(model, self._problem.signals)
-        if self._tied is not None:
-            A, Q, _ = (getattr(model, name) for name in _TIED)
-            d_A, d_Q = first_state.pull_back(A, Q, self._tied * slopes["initial_cov"])
-            slopes = slopes | {"A": slopes["A"] + d_A, "process_cov": slopes["process_cov"] + d_Q}
-        if self._lifted:
+        if self._has_noise_barrier:
             lift = penalties.noise_barrier_slope(getattr(model, "measurement_cov"))  # noqa: B009
             slopes = slopes | {"measurement_cov": slopes["measurement_cov"] + lift}
-        return value, slopes
+        return value, self._untie(model, slopes)
 
     def __call__(self, vector: Array) -> float:
         return self.evaluate(vector).value
@@ -104,7 +114,7 @@ class Objective:
             model = self.model(vector)
             try:
                 penalty, penalty_slope = self._penalty(model)
-                if self._lifted:
+                if self._has_noise_barrier:
                     penalty += penalties.noise_barrier(getattr(model, "measurement_cov"))  # noqa: B009
                 if gradient and self._exact:
                     log_likelihood, slopes = self._slopes(model)
@@ -130,17 +140,27 @@ class Objective:
     def _penalty(self, model: Model) -> tuple[float, dict[str, Array]]:
         """The ridge prior and the barriers on the dynamics, and their gradient."""
         problem = self._problem
-        if not (problem.ridge or problem.stable or self._capped):
+        guards = (self._has_first_state_barrier, self._has_spike_penalty, self._noise_may_be_invalid)
+        if not (problem.ridge or problem.stable or any(guards)):
             return 0.0, {}
         form = form_of(model, "stable or ridge")
-        terms = [penalties.ridge(form, problem.ridge)] if problem.ridge else []
-        terms += [penalties.barrier(form)] if problem.stable else []
-        terms += [penalties.scale_barrier(form)] if self._capped else []
-        total = sum(value for value, _ in terms)
+        if self._noise_may_be_invalid and np.linalg.eigvalsh(noise := joint_noise(form))[0] < -1e-13 * noise.trace():
+            raise NumericalError("cross_cov is too large for the two noises.")
+        terms = []
+        if problem.ridge:
+            terms.append(penalties.ridge(form, problem.ridge, problem.signals.u.shape[1]))
+        if problem.stable:
+            terms.append(penalties.stability_barrier(form, problem.extremes))
+        if self._has_first_state_barrier:
+            terms.append(problem.first_state.barrier(form))
+        if self._has_spike_penalty:
+            terms.append(problem.first_state.spike_penalty(form))
+        total = sum(term.value for term in terms)
         if not math.isfinite(total):
             raise NumericalError("The model is past a barrier.")
-        slopes = StateSpace(*(np.sum(parts, axis=0) for parts in zip(*(slope for _, slope in terms), strict=True)))
-        return total, model.pull_back(slopes)
+        if not any(term.gradient for term in terms):
+            return total, {}
+        return total, self._untie(model, model.pull_back(summed(form, (term.gradient for term in terms))))
 
     def _differences(self, vector: Array, value: float) -> Array:
         result = np.zeros(len(vector))
@@ -201,20 +221,8 @@ class Objective:
             prior, here = np.zeros_like(result), self._gather(vector, penalty_slope)
             for i, moved in enumerate(vector + 1e-8 * np.eye(len(vector))):
                 with contextlib.suppress(NumericalError):
-                    prior[i] = (self._gather(moved, self._penalty(self.model(moved))[1]) - here) / 1e-8
+                    if moved_slope := self._penalty(self.model(moved))[1]:
+                        prior[i] = (self._gather(moved, moved_slope) - here) / 1e-8
             bends, directions = np.linalg.eigh((prior + prior.T) / 2)
             result += (directions * np.maximum(bends, 0)) @ directions.T
         return result
-
-
-def _can_outgrow_initial_cov(problem: Problem, model: Model) -> bool:
-    """Whether `initial_cov` is held above its bound while nothing else fixes the scale of the states."""
-    if not problem.is_black_box or "initial_cov" not in problem.fixed or np.isnan(problem.fixed["initial_cov"]).any():
-        return False
-    sets_scale = any(
-        np.nan_to_num(problem.held(name)).any() for name in ("B", "C", "process_cov", "state_offset", "initial_mean")
-    )
-    can_spike = np.isnan(problem.held("measurement_cov")).any() and len(problem.signals.bounds) - 1 <= len(
-        problem.held("A")
-    )
-    return bool(can_spike and not sets_scale and math.isfinite(penalties.scale_barrier(form_of(model, "A fit"))[0]))

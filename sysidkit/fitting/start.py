@@ -4,8 +4,8 @@ import numpy as np
 
 from sysidkit.errors import SysidError
 from sysidkit.fitting.scaling import rescale
-from sysidkit.form.state_space import DIMS
-from sysidkit.interfaces.model import Model, form_of
+from sysidkit.form.description import DIMS
+from sysidkit.interfaces.model import Model, delays_of, form_of
 from sysidkit.interfaces.problem import Problem
 from sysidkit.models.matrix_model import BareForm
 from sysidkit.plugin_system.components import create
@@ -16,9 +16,11 @@ def start_from_data(problem: Problem) -> Model:
     if problem.is_black_box:
         return create("identifier", "subspace").identify(problem).model
     # Any other family takes over the estimate of a black box with the same sizes and features.
-    sizes = problem.model.sizes | {"feature": problem.signals.features(problem.model).shape[1]}
+    known = problem.signals.known(problem.model)
+    inputs = problem.signals.u.shape[1]
+    sizes = problem.model.sizes | {"input": known.inputs.shape[1], "feature": known.observation.shape[1]}
     zeros = {name: np.zeros([sizes[dim] for dim in dims]) for name, dims in DIMS.items()}
-    proxy = BareForm(**zeros, weights=problem.model.features)
+    proxy = BareForm(**zeros, source=problem.model, input_count=inputs, delays=delays_of(problem.model))
     held = {name: problem.fixed[name] for name in ("state_offset", "output_offset") if name in problem.fixed}
     scaling, scaled = rescale(
         Problem(problem.signals, proxy, False, create("estimator", "kalman"), held, problem.stable)

@@ -1,59 +1,104 @@
 """Terms that are taken off the log-likelihood. None can be escaped by a change of state basis."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from sysidkit.arrays import Array
-from sysidkit.form import first_state
+from sysidkit.form import gramians
 from sysidkit.form.state_space import StateSpace
 
 MAX_RADIUS = 1 - 1e-7
+BARRIER_WEIGHT = 0.02  # About what a barrier costs in nats where it binds.
 _RIDGE_LAGS = 32
-_BARRIER_WEIGHT = 0.02  # About what a barrier costs in nats where it binds.
 _NOISE_WEIGHT = 0.005
 
 
+class Penalty(NamedTuple):
+    value: float
+    gradient: dict[str, Array]
+    """For the arrays that the value depends on."""
+
+
 def reached(form: StateSpace) -> Array:
-    """A^j B for the lags that the ridge covers."""
-    steps = [form.B]
-    for _ in range(_RIDGE_LAGS - 1):
-        steps.append(form.A @ steps[-1])
-    return np.array(steps)
+    """The sum of A^k B B' A'^k over the lags that the ridge covers: how far the inputs move the state."""
+    return gramians.gramian(form.A, form.B @ form.B.T, _RIDGE_LAGS)
 
 
-def ridge(form: StateSpace, weight: float) -> tuple[float, StateSpace]:
-    """weight / 2 times the sum of squares of the impulse responses C[k] A^j B for k >= 1, and its gradient."""
-    steps, C = reached(form), form.C[1:].reshape(-1, len(form.A))
-    responses = C @ steps
-    d_A, adjoint = np.zeros_like(form.A), np.zeros_like(form.B)
-    for step, response in zip(steps[::-1], responses[::-1], strict=True):
-        d_A += adjoint @ step.T
-        adjoint = form.A.T @ adjoint + weight * C.T @ response
-    d_C = np.zeros_like(form.C)
-    d_C[1:] = weight * np.einsum("jou,jsu->os", responses, steps).reshape(d_C[1:].shape)
-    return weight / 2 * float((responses**2).sum()), zero_like(form)._replace(A=d_A, B=adjoint, C=d_C)
+def shown(form: StateSpace) -> Array:
+    """The sum of A'^k C[0]' C[0] A^k over those lags: how much of the state shows in the outputs."""
+    return gramians.gramian(form.A.T, form.C[0].T @ form.C[0], _RIDGE_LAGS)
 
 
-def barrier(form: StateSpace) -> tuple[float, StateSpace]:
-    """A weak multiple of -log det(I - A (x) A), which is smooth and grows without bound at the unit circle."""
-    A = form.A / MAX_RADIUS
-    poles = np.linalg.eigvals(A)
-    if np.abs(poles).max() >= 1:
-        return math.inf, zero_like(form)
-    resolvents = np.linalg.inv(np.eye(len(A)) - poles[:, None, None] * A)
-    slope = 2 * np.einsum("k,kij->ji", poles, resolvents).real / MAX_RADIUS
-    value = -np.log(np.abs(1 - np.outer(poles, poles))).sum()
-    return _BARRIER_WEIGHT * float(value), zero_like(form)._replace(A=_BARRIER_WEIGHT * slope)
+def ridge(form: StateSpace, weight: float, inputs: int) -> Penalty:
+    """weight / 2 times the sum of squares of the impulse responses that a linear model lacks.
+
+    These are C[k] A^i B for k >= 1, C[0] A^i N[j] A^k B, and the responses to the columns of g after the `inputs`.
+    """
+    reach = reached(form)
+    C = form.C[1:].reshape(-1, len(form.A))
+    d_reach = weight / 2 * C.T @ C
+    gradient = {name: np.zeros(getattr(form, name).shape) for name in "ABCD"}
+    gradient["C"][1:] = weight * form.C[1:] @ reach
+    value = np.vdot(d_reach, reach)
+    if form.N is not None or form.B.shape[1] > inputs:
+        show = shown(form)
+        curve_B = form.B[:, inputs:]
+        curve_D = form.D[:, inputs:]
+        d_show = weight / 2 * curve_B @ curve_B.T
+        gradient["B"][:, inputs:] = weight * show @ curve_B
+        gradient["D"][:, inputs:] = weight * curve_D
+        if form.N is not None:
+            d_show += weight / 2 * (form.N @ reach @ form.N.mT).sum(axis=0)
+            d_reach += weight / 2 * (form.N.mT @ show @ form.N).sum(axis=0)
+            gradient["N"] = weight * show @ form.N @ reach
+        value += np.vdot(d_show, show) + weight / 2 * np.vdot(curve_D, curve_D)
+        d_transposed, d_CC = gramians.pull_back(form.A.T, form.C[0].T @ form.C[0], _RIDGE_LAGS, d_show)
+        gradient["A"] += d_transposed.T
+        gradient["C"][0] = 2 * form.C[0] @ d_CC
+    d_A, d_BB = gramians.pull_back(form.A, form.B @ form.B.T, _RIDGE_LAGS, d_reach)
+    gradient["A"] += d_A
+    gradient["B"] += 2 * d_BB @ form.B
+    return Penalty(float(value), gradient)
 
 
-def scale_barrier(form: StateSpace) -> tuple[float, StateSpace]:
-    """Keeps a held `initial_cov` above its bound. A fit could otherwise escape it by enlarging the states."""
-    room = form.initial_cov - first_state.least_initial_cov(form.A, form.process_cov)
-    if not np.linalg.eigvalsh(room)[0] > 0:
-        return math.inf, zero_like(form)
-    d_A, d_Q = first_state.pull_back(form.A, form.process_cov, _BARRIER_WEIGHT * np.linalg.inv(room))
-    return -_BARRIER_WEIGHT * float(np.linalg.slogdet(room)[1]), zero_like(form)._replace(A=d_A, process_cov=d_Q)
+def ridge_curvature(form: StateSpace, weight: float, inputs: int) -> dict[str, Array]:
+    """The ridge's Hessian in each array that it shrinks, flattened, with the linear part of the model held."""
+    features, outputs, _ = form.C.shape
+    reach = weight * reached(form)
+    show = shown(form)
+    is_bilinear = np.repeat(np.arange(features) > 0, outputs)
+    is_curve = np.diag(weight * (np.arange(form.B.shape[1]) >= inputs))
+    blocks = {
+        "C": np.kron(np.diag(is_bilinear), reach),
+        "B": np.kron(show, is_curve),
+        "D": np.kron(np.eye(outputs), is_curve),
+    }
+    if form.N is not None:
+        blocks["N"] = np.kron(np.eye(len(form.N)), np.kron(show, reach))
+    return blocks
+
+
+def stability_barrier(form: StateSpace, extremes: Array) -> Penalty:
+    """A weak multiple of -log det(I - A (x) A), which is smooth and grows without bound at the unit circle.
+
+    It is averaged over the transitions at the rows of `extremes`.
+    """
+    weight = BARRIER_WEIGHT / len(extremes)
+    value = 0.0
+    slopes = []
+    for A in form.transitions(extremes) / MAX_RADIUS:
+        poles = np.linalg.eigvals(A)
+        if np.abs(poles).max() >= 1:
+            return Penalty(math.inf, {})
+        resolvents = np.linalg.inv(np.eye(len(A)) - poles[:, None, None] * A)
+        slopes.append(2 * weight * np.einsum("k,kij->ji", poles, resolvents).real / MAX_RADIUS)
+        value -= weight * float(np.log(np.abs(1 - np.outer(poles, poles))).sum())
+    gradient = {"A": np.sum(slopes, axis=0)}
+    if form.N is not None:
+        gradient["N"] = np.tensordot(extremes.T, slopes, 1)
+    return Penalty(value, gradient)
 
 
 def noise_barrier(R: Array) -> float:
@@ -64,7 +109,3 @@ def noise_barrier(R: Array) -> float:
 def noise_barrier_slope(R: Array) -> Array:
     """Minus the gradient of `noise_barrier`."""
     return _NOISE_WEIGHT * (1 / R if len(R) == 1 else np.linalg.inv(R))
-
-
-def zero_like(form: StateSpace) -> StateSpace:
-    return StateSpace(*(np.zeros(value.shape) for value in form))

@@ -1,24 +1,17 @@
-"""The form that models lower themselves to, and its noise-driven recursion."""
+"""The form that models lower themselves to."""
 
-import math
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from sysidkit.arrays import Array
 from sysidkit.form.alignment import closest_basis
+from sysidkit.form.description import ARRAYS, OPTIONAL
+from sysidkit.form.propagation import propagate
 
 
-class StateSpace(NamedTuple):
-    """Linear dynamics, observed through a weighted sum of matrices::
-
-        x[t+1] = A x[t] + B u[t] + state_offset + w[t]                      w ~ N(0, process_cov)
-        y[t]   = (sum_k phi_k(t) C[k]) x[t] + D u[t] + output_offset + v[t]   v ~ N(0, measurement_cov)
-        x[0]   ~ N(initial_mean, initial_cov)
-
-    `C` has shape (features, outputs, states), and `Model.features` gives phi.
-    """
-
+class _Ten(NamedTuple):
     A: Array
     B: Array
     C: Array
@@ -30,9 +23,66 @@ class StateSpace(NamedTuple):
     process_cov: Array
     measurement_cov: Array
 
-    def states(self, u: Array) -> Array:
-        """The noise-free states of one experiment, time first."""
-        return propagate(self.A, self.initial_mean, u @ self.B.T + self.state_offset)
+
+class StateSpace(_Ten):
+    """A system in which each matrix is a weighted sum of known signals, so that its Kalman filter is exact::
+
+        x[t+1] = (A + sum_j a_j(t) N[j]) x[t] + B g(t) + state_offset + w[t]    w ~ N(0, process_cov)
+        y[t]   = (sum_k phi_k(t) C[k]) x[t]   + D g(t) + output_offset + v[t]   v ~ N(0, measurement_cov)
+        x[0]   ~ N(initial_mean, initial_cov)                                   Cov(w[t], v[t]) = cross_cov
+
+    `Model.known` gives g, a and phi. `C` has shape (features, outputs, states).
+
+    It is a tuple of ten arrays. Four more are given by keyword, and are None in a form that does not use them.
+    `_asdict` and `_replace` include those that are present.
+    """
+
+    N: Array | None = None
+    """(transition features, states, states)."""
+    cross_cov: Array | None = None
+    """(states, outputs)."""
+    B_ramp: Array | None = None
+    """Like `B`, for inputs that are linear between samples: it adds B_ramp (g(t+1) - g(t)) to x[t+1]."""
+    initial_means: Array | None = None
+    """(experiments, states): each experiment's own mean, in place of `initial_mean`."""
+
+    def __new__(cls, *arrays: Array, **named: Array | None) -> Self:
+        optional = {name: named.pop(name) for name in OPTIONAL if name in named}
+        form = super().__new__(cls, *arrays, **named)  # type: ignore[arg-type]
+        if optional:
+            vars(form).update((name, value) for name, value in optional.items() if value is not None)
+        return form
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A StateSpace is immutable. Use _replace({name}=...).")
+
+    def __repr__(self) -> str:
+        return f"StateSpace({', '.join(f'{name}={value!r}' for name, value in self._asdict().items())})"
+
+    def _asdict(self) -> dict[str, Array]:  # type: ignore[misc]
+        return dict(zip(self._fields, self, strict=True)) | vars(self)
+
+    def _replace(self, **changes: Array | None) -> "StateSpace":  # type: ignore[misc,override]
+        if unknown := changes.keys() - ARRAYS.keys():
+            raise ValueError(f"A StateSpace has no arrays {sorted(unknown)}.")
+        return StateSpace(**self._asdict() | changes)
+
+    def transitions(self, weights: Array) -> Array:
+        """A + sum_j a_j N[j] for each row a of `weights`, as (rows, states, states)."""
+        if self.N is None:
+            return np.broadcast_to(self.A, (len(weights), *self.A.shape))
+        return self.A + np.tensordot(weights, self.N, 1)
+
+    def states(self, u: Array, transition: Array | None = None) -> Array:
+        """The noise-free states of one experiment, time first. `u` is g, and `transition` is a if there is an `N`."""
+        drive = u @ self.B.T + self.state_offset
+        if self.B_ramp is not None:
+            drive[:-1] += np.diff(u, axis=0) @ self.B_ramp.T
+        if self.N is None:
+            return propagate(self.A, self.initial_mean, drive)
+        if transition is None:
+            raise TypeError("A form with N needs its weights: give states() the transition features.")
+        return propagate(lambda rows: self.transitions(transition[rows]), self.initial_mean, drive)
 
     def closest_basis(self, A: Array, B: Array, C: Array) -> Array:
         """The T for which `in_basis(T)` comes closest to the given matrices. Their NaN entries do not count."""
@@ -41,82 +91,55 @@ class StateSpace(NamedTuple):
     def in_basis(self, T: Array) -> "StateSpace":
         """The same system with the state T x."""
         inverse = np.linalg.inv(T)
-        initial_cov, process_cov = T @ self.initial_cov @ T.T, T @ self.process_cov @ T.T
-        return self._replace(
-            A=T @ self.A @ inverse,
-            B=T @ self.B,
-            C=self.C @ inverse,
-            state_offset=T @ self.state_offset,
-            initial_mean=T @ self.initial_mean,
-            initial_cov=(initial_cov + initial_cov.T) / 2,
-            process_cov=(process_cov + process_cov.T) / 2,
-        )
+        return each_array(self, lambda name, value: ARRAYS[name].in_basis(value, T, inverse))
 
 
-DIMS = {
-    "A": ("state", "state"),
-    "B": ("state", "input"),
-    "C": ("feature", "output", "state"),
-    "D": ("output", "input"),
-    "state_offset": ("state",),
-    "output_offset": ("output",),
-    "initial_mean": ("state",),
-    "initial_cov": ("state", "state"),
-    "process_cov": ("state", "state"),
-    "measurement_cov": ("output", "output"),
-}
+def each_array(form: StateSpace, change: Callable[[str, Array], Array]) -> StateSpace:
+    """The form of `change(name, array)` for each array that is present."""
+    return StateSpace(**{name: change(name, value) for name, value in form._asdict().items()})
+
+
+def summed(like: StateSpace, parts: Iterable[dict[str, Array]]) -> StateSpace:
+    """The sum of gradients that each name only the arrays that they touch, with zeros for the rest."""
+    total = {name: np.zeros(value.shape) for name, value in like._asdict().items()}
+    for part in parts:
+        for name, value in part.items():
+            total[name] += value
+    return StateSpace(**total)
 
 
 def spectral_radius(A: Array) -> float:
+    """The largest magnitude of a pole of one matrix, or of a stack of them."""
     return float(np.abs(np.linalg.eigvals(A)).max())
 
 
-def growing_pole(form: StateSpace | None) -> float | None:
-    """The largest pole's magnitude, if that is clearly outside the unit circle."""
-    return radius if form is not None and (radius := spectral_radius(form.A)) > 1 + 1e-6 else None
+def growing_pole(form: StateSpace | None, extremes: Array | None = None) -> float | None:
+    """The largest pole's magnitude, if that is clearly outside the unit circle.
+
+    The poles of a form with `N` move with the inputs. They are judged at the rows of `extremes`, or not at all.
+    """
+    if form is None or (form.N is not None and extremes is None):
+        return None
+    radius = spectral_radius(form.A if extremes is None else form.transitions(extremes))
+    return radius if radius > 1 + 1e-6 else None
 
 
 def square_root(covariance: Array) -> Array:
-    """A factor L with L L' = `covariance`, which may be singular or mix very different units."""
-    spread = np.sqrt(np.abs(np.diag(covariance)))
+    """A factor L with L L' = `covariance`, which may be singular, mix very different units, or be a stack."""
+    spread = np.sqrt(np.abs(np.diagonal(covariance, axis1=-2, axis2=-1)))[..., None]
     scale = np.where(spread > 0, spread, 1.0)
-    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
-    return spread[:, None] * (vectors * np.sqrt(np.clip(values, 0, None))) @ vectors.T
+    values, vectors = np.linalg.eigh(covariance / scale / scale.mT)
+    return spread * (vectors * np.sqrt(np.clip(values, 0, None))[..., None, :]) @ vectors.mT
 
 
-def propagate(A: Array, first: Array, drive: Array) -> Array:
-    """The states of x[t+1] = A x[t] + drive[t] from x[0] = `first`, one row for each row of `drive`.
-
-    The record is cut into blocks that advance side by side, so Python takes about 3 sqrt(n) steps and not n.
-    """
-    samples, states = drive.shape
-    length = math.isqrt(samples) + 1
-    blocks = np.zeros((-(-samples // length), length, states))
-    blocks.reshape(-1, states)[:samples] = drive
-    with np.errstate(over="ignore", invalid="ignore"):
-        from_rest = np.zeros((len(blocks), states))
-        for step in range(length):
-            from_rest = from_rest @ A.T + blocks[:, step]
-        leap, x = np.linalg.matrix_power(A, length), np.empty_like(from_rest)
-        x[0] = first
-        for block in range(1, len(blocks)):
-            x[block] = leap @ x[block - 1] + from_rest[block - 1]
-        for step in range(length):
-            blocks[:, step], x = x, x @ A.T + blocks[:, step]
-    return blocks.reshape(-1, states)[:samples]
+def noise_gain(cross_cov: Array, measurement_cov: Array) -> Array:
+    """K, for which w - K v is independent of v. `measurement_cov` may be singular or mix very different units."""
+    spread = np.sqrt(np.abs(np.diag(measurement_cov)))
+    scale = np.where(spread > 0, spread, 1.0)
+    return cross_cov / scale @ np.linalg.pinv(measurement_cov / scale / scale[:, None], hermitian=True) / scale
 
 
-def observe(C: Array, features: Array, x: Array) -> Array:
-    """(sum_k phi_k(t) C[k]) x[t] for every t."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        return np.sum([features[:, k, None] * (x @ basis.T) for k, basis in enumerate(C)], axis=0)
-
-
-def run_forward(form: StateSpace, u: Array, features: Array, rng: np.random.Generator | None) -> Array:
-    """The outputs of one experiment, with noise unless `rng` is None."""
-    first, drive, direct = form.initial_mean, u @ form.B.T + form.state_offset, u @ form.D.T + form.output_offset
-    if rng is not None:
-        first = first + square_root(form.initial_cov) @ rng.standard_normal(len(first))
-        drive += rng.standard_normal(drive.shape) @ square_root(form.process_cov).T
-        direct += rng.standard_normal(direct.shape) @ square_root(form.measurement_cov).T
-    return observe(form.C, features, propagate(form.A, first, drive)) + direct
+def joint_noise(form: StateSpace) -> Array:
+    """The covariance of w and v together."""
+    cross = np.zeros((len(form.process_cov), len(form.measurement_cov))) if form.cross_cov is None else form.cross_cov
+    return np.block([[form.process_cov, cross], [cross.T, form.measurement_cov]])

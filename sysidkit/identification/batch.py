@@ -7,7 +7,9 @@ from typing import Any
 import xarray as xr
 
 from sysidkit.errors import SysidError
-from sysidkit.identification.identify import Job, announce, check_options, prepare
+from sysidkit.identification.identify import announce
+from sysidkit.identification.job import Job
+from sysidkit.identification.request import check_options, prepare
 from sysidkit.interfaces.fit import Fit
 from sysidkit.parallel import LostTasks, check_executor, map_tasks
 

@@ -17,7 +17,9 @@ from sysidkit.errors import SysidError
 from sysidkit.fitting.excitation import count_parameters
 from sysidkit.fitting.family import check_order
 from sysidkit.identification.batch import run_job
-from sysidkit.identification.identify import Focus, Job, announce, check_options, prepare
+from sysidkit.identification.identify import announce
+from sysidkit.identification.job import Job
+from sysidkit.identification.request import Focus, check_options, prepare
 from sysidkit.inference.prediction import predicted
 from sysidkit.inference.restart import best_for_filtering, best_simulation
 from sysidkit.interfaces.fit import Fit

@@ -10,8 +10,10 @@ from sysidkit.arrays import Array
 from sysidkit.data.signals import Signals
 from sysidkit.errors import SysidError, SysidWarning
 from sysidkit.interfaces.estimator import StateEstimator
+from sysidkit.interfaces.first_state import suited_to
 from sysidkit.interfaces.fit import Fit
 from sysidkit.interfaces.model import Model
+from sysidkit.interfaces.parts import check_handled, parts_used
 from sysidkit.plugin_system.components import create, name_of
 
 
@@ -35,7 +37,7 @@ def sampled_like(model: Any, signals: Signals) -> Model:
     for role, values in (("input", signals.u), ("output", signals.y)):
         if sizes[role] != values.shape[1]:
             raise SysidError(f"The model has {sizes[role]} {role}s and the data have {values.shape[1]}.")
-    return model
+    return suited_to(model, len(signals.experiments))
 
 
 def paired(model: Any, signals: Signals, estimator: Any, needs: str | None = None) -> tuple[Model, StateEstimator]:
@@ -44,6 +46,7 @@ def paired(model: Any, signals: Signals, estimator: Any, needs: str | None = Non
     if needs and not estimator.provides(needs):
         raise SysidError(f"The estimator {name_of(type(estimator))!r} has no method {needs!r}, which this call needs.")
     estimator.check(model, signals)
+    check_handled(estimator, f"The estimator {name_of(type(estimator))!r}", parts_used(model, signals))
     return model, estimator
 
 

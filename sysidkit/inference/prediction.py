@@ -10,11 +10,14 @@ from sysidkit.arrays import Array
 from sysidkit.data.dataset import conform
 from sysidkit.data.signals import Signals
 from sysidkit.errors import SysidError
-from sysidkit.form.state_space import StateSpace, observe
+from sysidkit.form.samples import Matrices
+from sysidkit.form.state_space import StateSpace
 from sysidkit.inference.estimation import coords_along, paired
 from sysidkit.interfaces.estimator import StateEstimator
+from sysidkit.interfaces.first_state import of_experiment
 from sysidkit.interfaces.fit import Fit
 from sysidkit.interfaces.model import Model, form_of
+from sysidkit.interfaces.schedule import Schedule
 from sysidkit.options import checked
 
 
@@ -41,27 +44,51 @@ def check_horizon(horizon: Any) -> None:
 
 
 def predicted(model: Model, estimator: StateEstimator, signals: Signals, horizon: int) -> tuple[Array, Array]:
-    form, parts = form_of(model, "Prediction"), []
-    for rows in signals.experiments:
-        record = signals.window(rows)
-        head = record.window(slice(horizon))  # These rows have no output to go on.
-        x, P = estimator.smooth(model, attrs.evolve(head, y=np.full(head.y.shape, np.nan)))[:2]
-        if (count := len(record.y) - horizon) > 0:
-            ahead, cov = estimator.smooth(model, record.window(slice(count)))[:2]
-            drive, power, noise = record.u @ form.B.T + form.state_offset, np.eye(len(form.A)), np.zeros_like(form.A)
-            with np.errstate(over="ignore", invalid="ignore"):
-                for step in range(horizon):
-                    ahead = ahead @ form.A.T + drive[step : step + count]
-                    power, noise = form.A @ power, form.A @ noise @ form.A.T + form.process_cov
-                x, P = np.concatenate([x, ahead]), np.concatenate([P, power @ cov @ power.T + noise])
-        parts.append(output_moments(form, record.u, record.features(model), x, P))
-    mean, std = map(np.concatenate, zip(*parts, strict=True))
-    return mean, std
+    """The outputs' means and standard deviations, each (samples, outputs)."""
+    form_of(model, "Prediction")
+    means = []
+    deviations = []
+    for index, rows in enumerate(signals.experiments):
+        mean, std = _predicted_experiment(of_experiment(model, index), estimator, signals.window(rows), horizon)
+        means.append(mean)
+        deviations.append(std)
+    return np.concatenate(means), np.concatenate(deviations)
 
 
-def output_moments(form: StateSpace, u: Array, features: Array, x: Array, P: Array) -> tuple[Array, Array]:
+@np.errstate(over="ignore", invalid="ignore")
+def _predicted_experiment(
+    model: Model, estimator: StateEstimator, record: Signals, horizon: int
+) -> tuple[Array, Array]:
+    schedule = Schedule(model, record)
+    matrices = schedule.matrices(slice(None))
+    head = record.window(slice(horizon))  # These rows have no output to go on.
+    x, P = estimator.smooth(model, attrs.evolve(head, y=np.full(head.y.shape, np.nan)))[:2]
+    if (count := len(record.y) - horizon) > 0:
+        mean, cov = estimator.smooth(model, record.window(slice(count)))[:2]
+        # The first step starts from a row that was seen. With correlated noise, its output tells of w too.
+        first_step = matrices if schedule.form.cross_cov is None else schedule.matrices(slice(None), independent=True)
+        power = np.eye(mean.shape[1])
+        noise = np.zeros_like(power)
+        for step in range(horizon):
+            system = matrices if step else first_step
+            rows = slice(step, step + count)
+            A = _varying(system.A[rows])
+            mean = (mean @ A.T if A.ndim == 2 else np.einsum("tij,tj->ti", A, mean)) + system.drive[rows]
+            power = A @ power
+            noise = A @ noise @ A.mT + _varying(system.process_cov[rows])
+        x = np.concatenate([x, mean])
+        P = np.concatenate([P, power @ cov @ power.mT + noise])
+    return output_moments(schedule.form, matrices, x, P)
+
+
+def _varying(stack: Array) -> Array:
+    """The stack, or its one matrix if it only repeats that."""
+    return stack if stack.strides[0] else stack[0]
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def output_moments(form: StateSpace, matrices: Matrices, x: Array, P: Array) -> tuple[Array, Array]:
     """The outputs' means and standard deviations, for states with means `x` and covariances `P`, time first."""
-    Z = np.tensordot(features, form.C, 1)
-    with np.errstate(over="ignore", invalid="ignore"):
-        variance = ((Z @ P) * Z).sum(axis=2) + np.diag(form.measurement_cov)
-        return observe(form.C, features, x) + u @ form.D.T + form.output_offset, np.sqrt(np.maximum(variance, 0))
+    Z = matrices.Z
+    variance = ((Z @ P) * Z).sum(axis=2) + np.diag(form.measurement_cov)
+    return np.einsum("tij,tj->ti", Z, x) + matrices.direct, np.sqrt(np.maximum(variance, 0))

@@ -1,12 +1,15 @@
 """Estimates where a new record starts. A fitted `initial_mean` describes the training record, not this one."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
 from sysidkit.arrays import Array
 from sysidkit.data.signals import Signals
+from sysidkit.inference.simulation import simulated
 from sysidkit.interfaces.estimator import StateEstimator
+from sysidkit.interfaces.first_state import of_experiment
 from sysidkit.interfaces.model import Model
 from sysidkit.models.matrix_model import bare
 
@@ -17,12 +20,17 @@ def best_simulation(model: Model, signals: Signals) -> tuple[Array, Array]:
         [np.std(column[~np.isnan(column)]) if np.isfinite(column).any() else 1.0 for column in signals.y.T]
     )
     spread, outputs, states = np.where(spread > 0, spread, 1.0), [], []
-    for rows in signals.experiments:
-        u, y = signals.u[rows], signals.y[rows]
-        started = _restarted(model, u, lambda trial, u=u, y=y: ((trial.simulate(u, None) - y) / spread)[~np.isnan(y)])  # type: ignore[misc]
-        outputs.append(started.simulate(u, None))
+    for index, rows in enumerate(signals.experiments):
+        record = signals.window(rows)
+        errors = functools.partial(_simulation_errors, record, spread)
+        started = _restarted(of_experiment(model, index), record, errors)
+        outputs.append(simulated(started, record, None))
         states.append(started.parameters.get("initial_mean", np.empty(0)))
     return np.vstack(outputs), np.array(states)
+
+
+def _simulation_errors(record: Signals, spread: Array, model: Model) -> Array:
+    return ((simulated(model, record, None) - record.y) / spread)[~np.isnan(record.y)]
 
 
 def best_for_filtering(model: Model, estimator: StateEstimator, experiment: Signals) -> Model:
@@ -32,14 +40,16 @@ def best_for_filtering(model: Model, estimator: StateEstimator, experiment: Sign
         error, variance = estimator.innovations(trial, experiment)
         return (error / np.sqrt(variance))[~np.isnan(experiment.y)]
 
-    return _restarted(model, experiment.u, residuals)
+    return _restarted(model, experiment, residuals)
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def _restarted(model: Model, u: Array, residuals: Callable[[Model], Array]) -> Model:
+def _restarted(model: Model, record: Signals, residuals: Callable[[Model], Array]) -> Model:
     model, form = bare(model), model.state_space()
     if "initial_mean" not in model.parameters:
         return model
+    if form is not None and form.initial_means is not None:
+        model = model.with_parameters({"initial_mean": form.initial_means[0], "initial_means": None})
     first = model.parameters["initial_mean"]
 
     def at(mean: Array) -> Model:
@@ -53,7 +63,8 @@ def _restarted(model: Model, u: Array, residuals: Callable[[Model], Array]) -> M
 
         return at(least_squares(lambda mean: residuals(at(mean)), first).x) if np.isfinite(here).all() else model
     # With the form, the residuals are affine in the mean, so differences over a typical state's size are exact.
-    size = np.abs(form.states(u[:20])).max(axis=0) + np.sqrt(np.diag(form.process_cov))
+    early = record.known(model).rows(slice(20))
+    size = np.abs(form.states(early.inputs, early.transition)).max(axis=0) + np.sqrt(np.diag(form.process_cov))
     size = np.where(size > 0, size, 1.0)
     slopes = np.column_stack([residuals(at(first + step)) - here for step in np.diag(size)])
     usable = np.abs(np.column_stack([slopes, here])).max(axis=1) < 1e150

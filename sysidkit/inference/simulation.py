@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sysidkit.arrays import Array
 from sysidkit.data.dataset import channel_matrix, channels_of, conform, dataset
 from sysidkit.data.signals import Signals
 from sysidkit.errors import SysidError, SysidWarning
+from sysidkit.form.known import extremes_of
 from sysidkit.form.state_space import growing_pole
 from sysidkit.inference.estimation import as_model, sampled_like
 from sysidkit.interfaces.fit import Fit
-from sysidkit.interfaces.model import Model
+from sysidkit.interfaces.model import Model, delays_of
+from sysidkit.interfaces.schedule import Schedule
 from sysidkit.limits import LIMITS
 from sysidkit.options import checked
 
@@ -61,12 +64,31 @@ def simulate(model: Model | Fit, u: Any, noise: bool = False, seed: int | None =
         )
     signals = Signals.from_dataset(data)
     model = sampled_like(model, signals)
-    if radius := growing_pole(model.state_space()):
+    if radius := growing_pole_on(model, signals):
         message = f"The model is unstable (a pole has magnitude {radius:.7g}), so its simulation grows without bound."
         warnings.warn(message, SysidWarning, stacklevel=2)
     rng = np.random.default_rng(seed) if noise else None
-    y = np.vstack([model.simulate(signals.u[rows], rng) for rows in signals.experiments])
+    y = simulated(model, signals, rng)
     if not np.isfinite(y).all():
         sample, channel = np.argwhere(~np.isfinite(y))[0]
         raise SysidError(f"The simulated output {list(channels_of(data)[1])[channel]!r} overflows at sample {sample}.")
     return data.assign(y=(("time", "output"), y))
+
+
+def simulated(model: Model, signals: Signals, rng: np.random.Generator | None) -> Array:
+    """The outputs for a record's inputs, (samples, outputs), with noise unless `rng` is None."""
+    form = model.state_space()
+    if signals.steps is not None or (form is not None and form.initial_means is not None):
+        return Schedule(model, signals).simulate(rng)
+    if delays := delays_of(model):  # A family's own `simulate` may not know of them.
+        signals = signals.delayed(delays)
+        model = model.replace(delays=())
+    return np.vstack([model.simulate(signals.u[rows], rng) for rows in signals.experiments])
+
+
+def growing_pole_on(model: Model, signals: Signals) -> float | None:
+    """The largest pole's magnitude over the range of the record's inputs, if that is clearly over 1."""
+    form = model.state_space()
+    if form is None or form.N is None:
+        return growing_pole(form)
+    return growing_pole(form, extremes_of(signals.known(model).transition))

@@ -1,7 +1,7 @@
 """The interface of a state estimator: what it can say about a model and a record."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from sysidkit.arrays import Array
 from sysidkit.data.signals import Signals
@@ -48,9 +48,9 @@ class Moments(NamedTuple):
 
     log_likelihood: float
     transition: Regression
-    """x[t+1] on z = [x, u, 1]."""
+    """x[t+1] on z = [[1, a] (x) x, g, 1]."""
     observation: Regression
-    """y[t] on z = [phi (x) x, u, 1], over the rows with at least one observed output."""
+    """y[t] on z = [phi (x) x, g, 1], over the rows with at least one observed output."""
     initial: Regression
     """x[0] on z = [1], once for each experiment."""
 
@@ -60,6 +60,12 @@ class StateEstimator(ABC):
 
     Options are attrs fields. Methods must be safe to call from several threads, and raise `NumericalError` where a
     model gives no finite likelihood.
+    """
+
+    handles: ClassVar[frozenset[str]] = frozenset()
+    """The parts of the form beyond its ten arrays that this estimator honours. It is refused a model with any other.
+
+    They are "N", "cross_cov", "B_ramp", "initial_means", "input_features", "delays" and "uneven_time".
     """
 
     def check(self, model: Model, signals: Signals) -> None:  # noqa: B027

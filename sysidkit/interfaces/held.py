@@ -8,7 +8,7 @@ import numpy as np
 from sysidkit.arrays import Array, as_floats
 from sysidkit.errors import SysidError, unknown_name
 from sysidkit.interfaces.model import Model
-from sysidkit.interfaces.parameter import check_entries, declarations
+from sysidkit.interfaces.parameter import check_entries, declarations, is_built_in
 
 Patterns = Mapping[str, Array]
 
@@ -19,6 +19,11 @@ def check_names(family: type, fixed: Any) -> None:
     for name in fixed or ():
         if name not in declarations(family):
             raise SysidError(f"fixed: {unknown_name('parameter', name, declarations(family))}")
+
+
+def held_in(model: Model, held: Patterns, name: str) -> Array:
+    """The held values of a parameter, with NaN for its free entries."""
+    return held[name] if name in held else np.full(np.shape(getattr(model, name)), np.nan)
 
 
 def patterns(model: Model, fixed: Mapping[str, Any] | None, offsets: bool, focus: str) -> dict[str, Array]:
@@ -34,15 +39,21 @@ def patterns(model: Model, fixed: Mapping[str, Any] | None, offsets: bool, focus
                 f"focus='simulation' holds process_cov at 0, and {type(model).__name__} has no such parameter."
             )
         implied["process_cov"] = "focus='simulation'"
+        if is_built_in(type(model), "cross_cov") and "cross_cov" in model.parameters:
+            implied["cross_cov"] = "focus='simulation'"
     for name, option in sorted(implied.items()):
         if np.nan_to_num(held.get(name, 0.0)).any():
             raise SysidError(f"{option} holds {name} at 0, but fixed holds it at {held[name].tolist()}.")
         held[name] = np.zeros_like(model.parameters[name])
+    if "initial_mean" in held and "initial_means" in model.parameters and is_built_in(type(model), "initial_means"):
+        held.setdefault("initial_means", np.tile(held["initial_mean"], (len(model.parameters["initial_means"]), 1)))
     return {name: pattern for name, pattern in held.items() if not np.isnan(pattern).all()}
 
 
 def _pattern(model: Model, name: str, value: Any) -> Array:
     declared = declarations(type(model))
+    if name not in model.parameters:
+        raise SysidError(f"fixed names {name}, which this model does not have.")
     shape = np.shape(model.parameters[name])
     if isinstance(value, str):
         if value != "diagonal" or len(shape) != 2:

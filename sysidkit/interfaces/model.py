@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import attrs
@@ -13,8 +14,19 @@ import numpy as np
 from sysidkit.arrays import Array
 from sysidkit.data.dataset import checked_dt
 from sysidkit.errors import SysidError, unknown_name
-from sysidkit.form.state_space import StateSpace, run_forward
-from sysidkit.interfaces.parameter import checked_values, declarations, frozen
+from sysidkit.form.description import ARRAYS
+from sysidkit.form.known import Known, checked_delays, delayed
+from sysidkit.form.samples import run_forward
+from sysidkit.form.state_space import StateSpace
+from sysidkit.interfaces.parameter import (
+    Declaration,
+    checked_values,
+    declarations,
+    frozen,
+    is_built_in,
+    optional_option,
+)
+from sysidkit.limits import LIMITS
 
 _set = object.__setattr__
 
@@ -28,25 +40,53 @@ class Model(ABC):
 
     dt: float | None = attrs.field(default=None, kw_only=True, converter=attrs.converters.optional(checked_dt))
     """The sample time. A fitted model has that of its data."""
+    delays: tuple[int, ...] = optional_option((), checked_delays)
+    """Whole samples by which each input acts late, or () for none."""
 
     def __attrs_post_init__(self) -> None:
-        for name, value in checked_values(declarations(type(self)), self.parameters, self.features).items():
+        given = {name: getattr(self, name) for name in declarations(type(self))}
+        for name, value in checked_values(declarations(type(self)), given, self._signal_sizes).items():
             _set(self, name, value)
+        if (delays := delays_of(self)) and len(delays) != self.sizes["input"]:
+            raise SysidError(f"delays has {len(delays)} entries, and the model has {self.sizes['input']} inputs.")
 
     @abstractmethod
     def state_space(self) -> StateSpace | None:
         """The model in the core's form, or None if it has none and so needs an estimator of its own."""
 
+    def state_space_over(self, lengths: Array) -> StateSpace:
+        """The form on uneven time, where the transition's arrays have a leading axis over these lengths of step."""
+        raise SysidError(
+            f"{type(self).__name__} needs evenly spaced samples. Resample the record, or use a continuous grey box."
+        )
+
     def features(self, u: Array) -> Array:
         """The weights phi_k(t) of the form's `C[k]`, as (samples, features).
 
-        Row t may depend on `u[t]` and the options, but not on other rows or on the parameters.
+        Row t may depend on `u[t]` and the options, but not on other rows or on the parameters. The same holds for
+        `input_features` and `transition_features`.
         """
         return np.ones((len(u), 1))
 
+    def input_features(self, u: Array) -> Array:
+        """The signals g(t) that `B` and `D` multiply, as (samples, features). By default, the inputs themselves."""
+        return u
+
+    def transition_features(self, u: Array) -> Array:
+        """The weights a_j(t) of the form's `N[j]`, as (samples, features). By default there are none."""
+        return np.empty((len(u), 0))
+
+    def known(self, u: Array) -> Known:
+        """All three kinds of feature for the inputs of one experiment, after their delays."""
+        return Known.of(self, delayed(u, delays_of(self)))
+
+    def adapted_to(self, u: Array) -> Self:
+        """The model to fit to these inputs. A family whose features depend on the inputs' range sets that here."""
+        return self
+
     def simulate(self, u: Array, rng: np.random.Generator | None) -> Array:
         """The outputs of one experiment, with noise unless `rng` is None. A model without the form overrides this."""
-        return run_forward(form_of(self, "Simulation"), u, self.features(u), rng)
+        return run_forward(form_of(self, "Simulation"), Model.known(self, u), rng)
 
     def with_state_space(self, form: StateSpace) -> Self | None:
         """A model of this family that is close to `form`, or None if there is no way to tell.
@@ -60,21 +100,7 @@ class Model(ABC):
 
         The default differentiates `state_space` numerically, which never touches the data.
         """
-        result = {}
-        for name, item in declarations(type(self)).items():
-            value = np.array(getattr(self, name))
-            result[name] = np.zeros(value.shape)
-            for index in np.ndindex(value.shape):
-                if item.covariance and index[1] > index[0]:
-                    continue
-                step = 1e-5 * (abs(value[index]) or np.abs(value).max() or 1.0)
-                sides = [max(value[index] - step, item.lower), min(value[index] + step, item.upper)]
-                entries = {index, index[::-1]} if item.covariance else {index}
-                low, high = (_moved(self, name, entries, side) for side in sides)
-                change = sum(np.vdot(slope, up - down) for slope, up, down in zip(gradient, high, low, strict=True))
-                for entry in entries:
-                    result[name][entry] = change / (sides[1] - sides[0]) / len(entries)
-        return result
+        return differentiate(self, lambda model: form_of(model, "A gradient"), gradient)
 
     @property
     def is_black_box(self) -> bool:
@@ -83,37 +109,69 @@ class Model(ABC):
 
     @property
     def parameters(self) -> dict[str, Array]:
-        """The parameter arrays by name."""
-        return {name: getattr(self, name) for name in declarations(type(self))}
+        """The parameter arrays by name. An optional one is here only if the model has it."""
+        return {name: value for name in declarations(type(self)) if (value := getattr(self, name)) is not None}
 
     @property
     def options(self) -> dict[str, Any]:
-        """The fields that are not parameters."""
-        return {name: getattr(self, name) for name in _option_names(type(self))}
+        """The fields that are not parameters. An optional one is here only if it is set."""
+        values = ((name, getattr(self, name), optional) for name, optional in _option_names(type(self)))
+        return {name: value for name, value, optional in values if not optional or value}
 
     @property
     def sizes(self) -> dict[str, int]:
         """The length of each named axis, "state", "input" and "output" among them."""
         sizes = {"state": 0, "input": 0, "output": 0}
-        for name, item in declarations(type(self)).items():
+        for name, item in declared_in(self).items():
             sizes.update(zip(item.dims, np.shape(getattr(self, name)), strict=True))
         if (form := self.state_space()) is not None:
-            sizes.update(state=len(form.A), input=form.B.shape[1], output=len(form.D))
+            sizes.update(state=len(form.A), input=self._count_inputs(form.B.shape[1]), output=len(form.D))
         return sizes
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some parameters or options changed, checked like a new model."""
-        fields = {*self.parameters, *self.options}
+        fields = {field.name for field in attrs.fields(type(self)) if field.init}
         for name in changes.keys() - fields:
             raise SysidError(unknown_name("parameter", name, fields))
         return attrs.evolve(self, **changes)
 
-    def with_parameters(self, values: Mapping[str, Array]) -> Self:
+    def with_parameters(self, values: Mapping[str, Array | None]) -> Self:
         """Like `replace`, for use inside iterations: `values` are neither checked nor copied, and become read-only."""
         copy = object.__new__(type(self))
         for name in _field_names(type(self)):
             _set(copy, name, frozen(values[name]) if name in values else getattr(self, name))
         return copy
+
+    def _count_inputs(self, columns: int) -> int:
+        """The number of inputs of a model whose g has that many columns: the fewest that give them."""
+        if type(self).input_features is Model.input_features:
+            return columns
+        for count in range(LIMITS.channels + 1):
+            with contextlib.suppress(IndexError, ValueError):  # Features of too few inputs may not exist.
+                if np.shape(self.input_features(np.ones((1, count))))[-1] == columns:
+                    return count
+        raise SysidError(f"B has {columns} columns, and no number of inputs gives that many input features.")
+
+    def _signal_sizes(self, sizes: Mapping[str, int]) -> dict[str, int]:
+        """The lengths of the axes that count features, given those that the parameters show."""
+        inputs = self._count_inputs(sizes["input_feature"]) if "input_feature" in sizes else sizes.get("input", 0)
+        return feature_sizes(self, inputs)
+
+
+def feature_sizes(model: Model, inputs: int) -> dict[str, int]:
+    """How many features of each kind the model makes of that many inputs. It needs its options, but no parameters."""
+    counts = (np.shape(signal)[-1] for signal in Known.of(model, np.ones((1, inputs))))
+    return dict(zip(("input_feature", "transition_feature", "feature"), counts, strict=True))
+
+
+def declared_in(model: Model) -> dict[str, Declaration]:
+    """The declarations of the parameters that this model has."""
+    return {name: item for name, item in declarations(type(model)).items() if getattr(model, name) is not None}
+
+
+def delays_of(model: Model) -> tuple[int, ...]:
+    """The delays that the core applies. A family that declares a field of that name means something of its own."""
+    return model.delays if is_built_in(type(model), "delays") else ()
 
 
 def form_of(model: Model, purpose: str) -> StateSpace:
@@ -124,11 +182,34 @@ def form_of(model: Model, purpose: str) -> StateSpace:
     return form
 
 
-def _moved(model: Model, name: str, entries: set[tuple[int, ...]], value: float) -> StateSpace:
+def differentiate(model: Model, lower: Callable[[Model], StateSpace], gradient: StateSpace) -> dict[str, Array]:
+    """Turn a gradient with respect to the form `lower(model)` into one for the parameters, by central differences."""
+    slopes = gradient._asdict()
+    result = {}
+    for name, item in declared_in(model).items():
+        if item.optional and not ARRAYS[name].per_step:  # These pass into the form unchanged.
+            result[name] = slopes[name]
+            continue
+        value = np.array(getattr(model, name))
+        result[name] = np.zeros(value.shape)
+        for index in np.ndindex(value.shape):
+            if item.covariance and index[1] > index[0]:
+                continue
+            step = 1e-5 * (abs(value[index]) or np.abs(value).max() or 1.0)
+            sides = [max(value[index] - step, item.lower), min(value[index] + step, item.upper)]
+            entries = {index, index[::-1]} if item.covariance else {index}
+            low, high = (lower(_moved(model, name, entries, side))._asdict() for side in sides)
+            change = sum(np.vdot(slope, high[key] - low[key]) for key, slope in slopes.items())
+            for entry in entries:
+                result[name][entry] = change / (sides[1] - sides[0]) / len(entries)
+    return result
+
+
+def _moved(model: Model, name: str, entries: set[tuple[int, ...]], value: float) -> Model:
     array = np.array(getattr(model, name))
     for entry in entries:
         array[entry] = value
-    return form_of(model.with_parameters({name: array}), "A gradient")
+    return model.with_parameters({name: array})
 
 
 @functools.cache
@@ -137,5 +218,7 @@ def _field_names(family: type[Model]) -> tuple[str, ...]:
 
 
 @functools.cache
-def _option_names(family: type[Model]) -> tuple[str, ...]:
-    return tuple(field.name for field in attrs.fields(family) if field.init and field.name not in declarations(family))
+def _option_names(family: type[Model]) -> tuple[tuple[str, bool], ...]:
+    """Each option's name, and whether it is one of the core's optional ones."""
+    names = [field.name for field in attrs.fields(family) if field.init and field.name not in declarations(family)]
+    return tuple((name, is_built_in(family, name)) for name in names)

@@ -13,6 +13,7 @@ from sysidkit.arrays import Array, as_floats
 from sysidkit.errors import SysidError
 
 _KEY = "sysidkit"
+_BUILT_IN = "sysidkit_built_in"
 
 
 @attrs.frozen
@@ -24,6 +25,8 @@ class Declaration:
     upper: float
     unit: str
     start: Any
+    optional: bool = False
+    """Whether it is one of the form's arrays that a model has only on request."""
 
     def filled(self, value: Any, shape: tuple[int, ...]) -> Array:
         """A number spread over `shape`; for a covariance, over its diagonal."""
@@ -71,17 +74,45 @@ def parameter(
     )
 
 
+def optional_parameter(*dims: str) -> Any:
+    """Declare one of the form's optional arrays. It is None, and no parameter, until it is given a value."""
+    declaration = Declaration(dims, None, False, -math.inf, math.inf, "", None, optional=True)
+    return attrs.field(
+        default=None,
+        kw_only=True,
+        eq=attrs.cmp_using(eq=np.array_equal, require_same_type=False),
+        metadata={_KEY: declaration, _BUILT_IN: True},
+    )
+
+
+def optional_option(default: Any, converter: Callable[[Any], Any] | None = None) -> Any:
+    """Declare an option of the core that a model lists and stores only when it is set."""
+    return attrs.field(default=default, kw_only=True, converter=converter, metadata={_BUILT_IN: True})
+
+
+@functools.cache
+def is_built_in(family: type, name: str) -> bool:
+    """Whether the field is the core's optional one of that name, and not a family's own that happens to share it."""
+    field = attrs.fields_dict(family).get(name)
+    return field is not None and _BUILT_IN in field.metadata
+
+
 @functools.cache
 def declarations(family: type) -> dict[str, Declaration]:
+    """All the parameters that a model of the family can have, the optional ones included."""
     if not attrs.has(family) or any(type(value) is type(attrs.field()) for value in vars(family).values()):
         raise SysidError(f"The model class {family.__name__} needs the decorator @attrs.frozen.")
-    return {field.name: field.metadata[_KEY] for field in attrs.fields(family) if _KEY in field.metadata}
+    declared = {field.name: field.metadata[_KEY] for field in attrs.fields(family) if _KEY in field.metadata}
+    return getattr(family, "_with_own_axes", dict)(declared)
 
 
 def checked_values(
-    declared: Mapping[str, Declaration], given: Mapping[str, Any], features: Callable[[Array], Array]
+    declared: Mapping[str, Declaration],
+    given: Mapping[str, Any],
+    signal_sizes: Callable[[Mapping[str, int]], dict[str, int]],
 ) -> dict[str, Array]:
-    """Read-only arrays for all parameters, with defaults filled in. `features` gives the size of that axis."""
+    """Read-only arrays for all parameters, with defaults filled in. `signal_sizes` gives the axes of features."""
+    declared = {name: item for name, item in declared.items() if not item.optional or given[name] is not None}
     missing = [name for name, item in declared.items() if given[name] is None and item.default is None]
     if missing:
         raise SysidError(f"No value was given for {', '.join(missing)}.")
@@ -89,8 +120,8 @@ def checked_values(
         name: as_floats(item.default if given[name] is None else given[name], name) for name, item in declared.items()
     }
     sizes = _vote_on_sizes(declared, arrays, given)
-    if any("feature" in item.dims for item in declared.values()):
-        sizes["feature"] = np.shape(features(np.ones((1, sizes.get("input", 0)))))[-1]
+    if any("feature" in dim for item in declared.values() for dim in item.dims):
+        sizes |= signal_sizes(sizes)
     values = {}
     for name, item in declared.items():
         array, shape = arrays[name], tuple(sizes.get(dim, 0) for dim in item.dims)
@@ -126,8 +157,10 @@ def check_entries(name: str, array: Array, item: Declaration) -> Array:
         raise SysidError(f"{name} must be finite, but holds {array[~np.isfinite(array)][0]}.")
     if (array < item.lower).any() or (array > item.upper).any():
         raise SysidError(f"{name} must lie between {item.lower:g} and {item.upper:g}, but is {array.tolist()}.")
-    if not item.covariance:
-        return array
+    return check_covariance(name, array) if item.covariance else array
+
+
+def check_covariance(name: str, array: Array) -> Array:
     # Judged as a correlation matrix, so that a channel in microvolts is checked as closely as one in volts.
     spread = np.sqrt(np.abs(np.diag(array)))
     spread = np.where(spread > 0, spread, 1e-4 * spread.max(initial=0) or 1.0)
@@ -144,6 +177,8 @@ def check_entries(name: str, array: Array, item: Declaration) -> Array:
 
 def frozen(array: Any) -> Any:
     """A read-only array, or a plain number for a scalar."""
+    if array is None:
+        return None
     if not array.ndim:
         return np.float64(array)
     array.setflags(write=False)

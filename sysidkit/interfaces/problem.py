@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from concurrent.futures import Executor
 
@@ -11,10 +12,12 @@ import numpy as np
 from sysidkit.arrays import Array
 from sysidkit.data.signals import Signals
 from sysidkit.errors import SysidError
-from sysidkit.form import first_state, penalties
-from sysidkit.form.state_space import StateSpace, spectral_radius
+from sysidkit.form import penalties
+from sysidkit.form.known import extremes_of
+from sysidkit.form.state_space import StateSpace, noise_gain, spectral_radius, summed
 from sysidkit.interfaces.estimator import StateEstimator
-from sysidkit.interfaces.held import covariance_blocks, impose
+from sysidkit.interfaces.first_state import FirstState, bound
+from sysidkit.interfaces.held import covariance_blocks, held_in, impose
 from sysidkit.interfaces.model import Model, form_of
 
 _LEAST_NOISE = 1e-13  # Of an output's variance.
@@ -24,8 +27,8 @@ _LEAST_NOISE = 1e-13  # Of an output's variance.
 class Problem:
     """A record, a model family, an estimator and constraints.
 
-    A black-box problem arrives rescaled, with signals of order one and `C` always 3-D, and its result is scaled back.
-    Any other stays in the user's units.
+    A black-box problem arrives rescaled, with signals of order one, delays already applied and `C` always 3-D, and
+    its result is scaled back. Any other stays in the user's units.
     """
 
     signals: Signals
@@ -47,7 +50,7 @@ class Problem:
 
     def held(self, name: str) -> Array:
         """The held values of a parameter, with NaN for its free entries."""
-        return self.fixed[name] if name in self.fixed else np.full(np.shape(getattr(self.model, name)), np.nan)
+        return held_in(self.model, self.fixed, name)
 
     def free_blocks(self, name: str) -> list[np.ndarray[tuple[int], np.dtype[np.intp]]] | None:
         """The indexes of a covariance's free diagonal blocks, or None if a block is only partly held."""
@@ -69,44 +72,79 @@ class Problem:
         """The model with the held entries written in and, under `stable`, its poles drawn inside the unit circle."""
         model = impose(model, self.fixed)
         if self.is_black_box:
-            free = np.isnan(self.held("A"))
-            for _ in range(200):
-                if self.allows(model):
-                    break
-                A = model.parameters["A"]
-                model = model.with_parameters({"A": np.where(free, A * min(0.99, 0.999 / spectral_radius(A)), A)})
+            model = self._drawn_inside(self._with_valid_noise(model))
         if not self.allows(model):
             raise SysidError(
                 "stable=True needs a stable start, but the initial model or the held entries of A are not."
             )
         return model
 
+    def _with_valid_noise(self, model: Model) -> Model:
+        """A start may pair a new `process_cov` with an old `cross_cov`, which it is too small for."""
+        form = form_of(model, "A start")
+        if form.cross_cov is None:
+            return model
+        explained = noise_gain(form.cross_cov, form.measurement_cov) @ form.cross_cov.T
+        room = form.process_cov - explained
+        if np.linalg.eigvalsh(room)[0] >= -1e-10 * np.trace(form.process_cov):
+            return model
+        if "process_cov" not in self.fixed:
+            return model.with_parameters({"process_cov": form.process_cov + (explained + explained.T) / 2})
+        return model.with_parameters({"cross_cov": np.nan_to_num(self.held("cross_cov"))})
+
+    def _drawn_inside(self, model: Model) -> Model:
+        for _ in range(200):
+            if self.allows(model):
+                break
+            shrink = min(0.99, 0.999 / self._radius(model))
+            dynamics = {name: value for name, value in model.parameters.items() if name in ("A", "N")}
+            model = impose(
+                model.with_parameters({name: shrink * value for name, value in dynamics.items()}), self.fixed
+            )
+        return model
+
+    @functools.cached_property
+    def extremes(self) -> Array:
+        """The transition features at which `stable` holds, as rows: their mean, and the corners of their range."""
+        return extremes_of(self.signals.known(self.model).transition)
+
+    def _radius(self, model: Model) -> float:
+        return spectral_radius(form_of(model, "stable=True").transitions(self.extremes))
+
     def allows(self, model: Model) -> bool:
         """Whether the model meets `stable`."""
-        return not self.stable or spectral_radius(form_of(model, "stable=True").A) < penalties.MAX_RADIUS
+        return not self.stable or self._radius(model) < penalties.MAX_RADIUS
 
     def penalty(self, model: Model) -> float:
         """The ridge prior's cost in nats. An identifier maximises the log-likelihood less this."""
-        return penalties.ridge(form_of(model, "ridge"), self.ridge)[0] if self.ridge else 0.0
+        if not self.ridge:
+            return 0.0
+        return penalties.ridge(form_of(model, "ridge"), self.ridge, self.signals.u.shape[1]).value
 
     def penalty_terms(self, form: StateSpace) -> tuple[StateSpace, Array]:
-        """The gradient of `penalty`, and the matrix W that makes it the sum over k >= 1 of tr(C[k] W C[k]') / 2."""
-        steps = penalties.reached(form)
-        return penalties.ridge(form, self.ridge)[1], self.ridge * np.einsum("jau,jbu->ab", steps, steps)
+        """The gradient of `penalty`, and the matrix W that makes its part in C the sum of tr(C[k] W C[k]') / 2."""
+        gradient = penalties.ridge(form, self.ridge, self.signals.u.shape[1]).gradient
+        return summed(form, [gradient]), self.ridge * penalties.reached(form)
+
+    def penalty_curvature(self, form: StateSpace) -> dict[str, Array]:
+        """The Gauss-Newton curvature of `penalty`: for each array that it shrinks, a matrix over its flat entries."""
+        return penalties.ridge_curvature(form, self.ridge, self.signals.u.shape[1])
 
     def least_noise(self, model: Model) -> Array:
         """Variances, one for each output, under which rounding takes over. A fit keeps `measurement_cov` above them."""
         floor = _LEAST_NOISE * (1.0 if self.is_black_box else np.nanvar(self.signals.y, axis=0))
         return np.minimum(floor, np.diag(model.parameters["measurement_cov"]))
 
+    @functools.cached_property
+    def first_state(self) -> FirstState:
+        """How the first state is fitted, and kept from making the likelihood unbounded."""
+        return FirstState(self.signals, self.model, self.fixed)
+
     @property
     def is_unbounded(self) -> bool:
         """Whether the likelihood would grow without bound if `initial_cov` were left to shrink freely."""
-        return all(
-            name in self.model.parameters and np.isnan(self.held(name)).any()
-            for name in ("initial_cov", "measurement_cov")
-        ) and len(self.signals.bounds) - 1 <= len(self.model.parameters["initial_cov"])
+        return self.first_state.is_unbounded
 
     def least_initial_cov(self, model: Model) -> Array:
         """The floor of a `MatrixModel`'s `initial_cov` when the problem `is_unbounded`: n steps of process noise."""
-        return first_state.least_initial_cov(model.parameters["A"], model.parameters["process_cov"])
+        return bound(model.parameters["A"], model.parameters["process_cov"])

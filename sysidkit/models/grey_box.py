@@ -11,9 +11,11 @@ import scipy.linalg
 
 from sysidkit.arrays import Array
 from sysidkit.errors import NumericalError, SysidError, unknown_name
-from sysidkit.form.state_space import DIMS, StateSpace
+from sysidkit.form.description import DIMS
+from sysidkit.form.state_space import StateSpace
 from sysidkit.interfaces.model import Model
-from sysidkit.models.matrix_model import BareForm, affine_features, constant_features
+from sysidkit.interfaces.parameter import is_built_in
+from sysidkit.models.matrix_model import BareForm, affine_features, constant_features, form_parameter
 
 
 @attrs.frozen
@@ -22,6 +24,8 @@ class GreyBox(Model):
 
     continuous: ClassVar[bool] = False
     """Whether `matrices` describes dx/dt. It is then discretised exactly, with the input held between samples."""
+
+    initial_means: Array | None = form_parameter("initial_means")
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
@@ -33,8 +37,8 @@ class GreyBox(Model):
             for key in sorted({"A", "C", "measurement_cov"} - given.keys()):
                 raise SysidError(f"{key} is missing.")
             form, intensity = _completed(given)
-            BareForm(**form._asdict(), weights=self.features)
-            BareForm(**form._replace(process_cov=intensity)._asdict(), weights=self.features)
+            BareForm(**form._asdict(), source=self)
+            BareForm(**form._replace(process_cov=intensity)._asdict(), source=self)
         except (SysidError, ValueError) as error:
             raise SysidError(f"{type(self).__name__}.matrices: {error}") from error
 
@@ -52,6 +56,8 @@ class GreyBox(Model):
 
     def state_space(self) -> StateSpace:
         form, intensity = _completed(self.matrices())
+        if self.initial_means is not None and is_built_in(type(self), "initial_means"):
+            form = form._replace(initial_means=self.initial_means)
         if not self.continuous:
             return form
         if self.dt is None:

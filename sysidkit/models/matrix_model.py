@@ -1,40 +1,70 @@
 """The base of black-box families, whose parameters are the form's own matrices."""
 
-from collections.abc import Callable
-from typing import Self
+import functools
+from collections.abc import Mapping
+from typing import Any, Self
 
 import attrs
 import numpy as np
 
 from sysidkit.arrays import Array
 from sysidkit.errors import SysidError
-from sysidkit.form.state_space import StateSpace
-from sysidkit.interfaces.model import Model
-from sysidkit.interfaces.parameter import parameter
+from sysidkit.form.description import ARRAYS, OPTIONAL
+from sysidkit.form.state_space import StateSpace, joint_noise
+from sysidkit.interfaces.model import Model, delays_of, feature_sizes
+from sysidkit.interfaces.parameter import (
+    Declaration,
+    check_covariance,
+    declarations,
+    frozen,
+    is_built_in,
+    optional_option,
+    optional_parameter,
+    parameter,
+)
+
+
+def form_parameter(name: str, **settings: Any) -> Any:
+    """A parameter that is the form's array of that name."""
+    described = ARRAYS[name]
+    if described.optional:
+        return optional_parameter(*described.dims)
+    return parameter(*described.dims, covariance=described.covariance, **settings)
 
 
 @attrs.frozen
 class MatrixModel(Model):
-    """A model whose parameters are the matrices of `StateSpace`. A subclass only says what `features` are.
+    """A model whose parameters are the matrices of `StateSpace`. A subclass only says what its features are.
 
+    It may override `features` for the observation, `transition_features` for the dynamics, and `input_features`.
     Every identifier fits such a model, with no initial guess.
     """
 
-    A: Array = parameter("state", "state", start=0)
-    B: Array = parameter("state", "input", default=0)
-    C: Array = parameter("feature", "output", "state", start=0)
-    D: Array = parameter("output", "input", default=0)
-    state_offset: Array = parameter("state", default=0)
-    output_offset: Array = parameter("output", default=0)
-    initial_mean: Array = parameter("state", default=0)
-    initial_cov: Array = parameter("state", "state", covariance=True, start=1)
-    process_cov: Array = parameter("state", "state", covariance=True, start=1)
-    measurement_cov: Array = parameter("output", "output", covariance=True, start=1)
+    A: Array = form_parameter("A", start=0)
+    B: Array = form_parameter("B", default=0)
+    C: Array = form_parameter("C", start=0)
+    D: Array = form_parameter("D", default=0)
+    state_offset: Array = form_parameter("state_offset", default=0)
+    output_offset: Array = form_parameter("output_offset", default=0)
+    initial_mean: Array = form_parameter("initial_mean", default=0)
+    initial_cov: Array = form_parameter("initial_cov", start=1)
+    process_cov: Array = form_parameter("process_cov", start=1)
+    measurement_cov: Array = form_parameter("measurement_cov", start=1)
+    N: Array | None = form_parameter("N")
+    cross_cov: Array | None = form_parameter("cross_cov")
+    B_ramp: Array | None = form_parameter("B_ramp")
+    initial_means: Array | None = form_parameter("initial_means")
+    input_count: int | None = optional_option(None)
+    """The number of inputs, for input features whose own number does not tell it. A fit sets it."""
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
         if not self.A.size or not self.measurement_cov.size:
             raise SysidError("A model needs at least one state and one output, but A or measurement_cov is empty.")
+        if self.N is None and (count := feature_sizes(self, self._count_inputs(self.B.shape[1]))["transition_feature"]):
+            object.__setattr__(self, "N", frozen(np.zeros((count, *self.A.shape))))
+        if self.cross_cov is not None and is_built_in(type(self), "cross_cov"):
+            check_joint_noise(MatrixModel.state_space(self))
 
     def state_space(self) -> StateSpace | None:
         return StateSpace(
@@ -48,11 +78,12 @@ class MatrixModel(Model):
             self.initial_cov,
             self.process_cov,
             self.measurement_cov,
+            **{name: value for name in _optional_arrays(type(self)) if (value := getattr(self, name)) is not None},
         )
 
     @property
     def is_black_box(self) -> bool:
-        return type(self).state_space is MatrixModel.state_space and self.parameters.keys() == set(StateSpace._fields)
+        return type(self).state_space is MatrixModel.state_space and _declares_only_the_form(type(self))
 
     def with_state_space(self, form: StateSpace) -> Self:
         return self.with_parameters(self.pull_back(form))
@@ -60,21 +91,65 @@ class MatrixModel(Model):
     def pull_back(self, gradient: StateSpace) -> dict[str, Array]:
         return gradient._asdict() | {"C": gradient.C.reshape(self.C.shape)}
 
+    def _count_inputs(self, columns: int) -> int:
+        return super()._count_inputs(columns) if self.input_count is None else self.input_count
+
+    def _signal_sizes(self, sizes: Mapping[str, int]) -> dict[str, int]:
+        return super()._signal_sizes(sizes) if self.input_count is None else feature_sizes(self, self.input_count)
+
+    @classmethod
+    def _with_own_axes(cls, declared: dict[str, Declaration]) -> dict[str, Declaration]:
+        """With input features, the columns of `B` and `D` are no longer the inputs."""
+        if cls.input_features is not Model.input_features:
+            for name in declared.keys() & ARRAYS.keys():
+                dims = tuple("input_feature" if dim == "input" else dim for dim in declared[name].dims)
+                declared[name] = attrs.evolve(declared[name], dims=dims)
+        return declared
+
+
+@functools.cache
+def _optional_arrays(family: type) -> tuple[str, ...]:
+    return tuple(name for name in OPTIONAL if is_built_in(family, name))
+
+
+@functools.cache
+def _declares_only_the_form(family: type) -> bool:
+    return declarations(family).keys() == {*StateSpace._fields, *_optional_arrays(family)}
+
+
+def check_joint_noise(form: StateSpace | None) -> None:
+    if form is not None and form.cross_cov is not None:
+        check_covariance("cross_cov is too large: with process_cov and measurement_cov, it", joint_noise(form))
+
 
 @attrs.frozen
 class BareForm(MatrixModel):
     """Any form with any features, as a model: the core's stand-in for a model that it rescales or restarts."""
 
-    weights: Callable[[Array], Array] = attrs.field(kw_only=True, repr=False)
+    source: Any = attrs.field(kw_only=True, repr=False)
+    """Whatever has the three methods that give features."""
 
     def features(self, u: Array) -> Array:
-        return self.weights(u)
+        return self.source.features(u)
+
+    def input_features(self, u: Array) -> Array:
+        return self.source.input_features(u)
+
+    def transition_features(self, u: Array) -> Array:
+        return self.source.transition_features(u)
+
+    def state_space_over(self, lengths: Array) -> StateSpace:
+        if not isinstance(self.source, Model):
+            return super().state_space_over(lengths)
+        own = {name: getattr(self, name) for name, item in ARRAYS.items() if not item.per_step}
+        return self.source.state_space_over(lengths)._replace(**own)
 
 
-def unchecked(form: StateSpace, weights: Callable[[Array], Array], dt: float | None) -> BareForm:
+def unchecked(form: StateSpace, source: Any, inputs: int, dt: float | None, delays: tuple[int, ...] = ()) -> BareForm:
     """A `BareForm` for matrices that are known to be valid."""
     model = object.__new__(BareForm)
-    for name, value in (("weights", weights), ("dt", dt)):
+    options = {"source": source, "input_count": inputs, "dt": dt, "delays": delays}
+    for name, value in (dict.fromkeys(OPTIONAL) | options).items():
         object.__setattr__(model, name, value)
     return model.with_parameters(form._asdict())
 
@@ -82,7 +157,9 @@ def unchecked(form: StateSpace, weights: Callable[[Array], Array], dt: float | N
 def bare(model: Model) -> Model:
     """The model's form as a model in which every matrix can be set, or the model itself if it has no form."""
     form = model.state_space()
-    return model if form is None else unchecked(form, model.features, model.dt)
+    if form is None or isinstance(model, BareForm):
+        return model
+    return unchecked(form, model, model._count_inputs(form.B.shape[1]), model.dt, delays_of(model))
 
 
 def constant_features(u: Array) -> Array:

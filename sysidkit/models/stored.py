@@ -12,19 +12,30 @@ from sysidkit.form.state_space import StateSpace
 from sysidkit.interfaces.model import Model
 from sysidkit.models.matrix_model import affine_features, constant_features
 
-FEATURES = {"constant": constant_features, "affine": affine_features}
+
+def _identity(u: Array) -> Array:
+    return u
+
+
+def _none(u: Array) -> Array:
+    return np.empty((len(u), 0))
+
+
+FEATURES = {"constant": constant_features, "affine": affine_features, "identity": _identity, "none": _none}
+USUAL_KINDS = {"features": "constant", "input_features": "identity", "transition_features": "none"}
+"""The three methods that give features, and the kind that each has in a linear model."""
 
 
 @attrs.frozen(eq=False)
 class StoredModel(Model):
-    """The stored parameters and form. It can be simulated and filtered if its features are [1] or [1, u]."""
+    """The stored parameters and form. It can be simulated and filtered if its features are in `FEATURES`."""
 
     family: str
     settings: Mapping[str, Any]
     values: Mapping[str, Array]
     dims: Mapping[str, tuple[str, ...]]
     form: StateSpace | None
-    feature_kind: str
+    feature_kinds: Mapping[str, str]
 
     def __attrs_post_init__(self) -> None:
         pass
@@ -47,21 +58,36 @@ class StoredModel(Model):
         return self.form
 
     def features(self, u: Array) -> Array:
-        if self.feature_kind not in FEATURES:
-            raise SysidError(
-                f"The model {self.family!r} has its matrices, but its observation needs its plugin. Install it."
-            )
-        return FEATURES[self.feature_kind](u)
+        return self._stored("features", u)
+
+    def input_features(self, u: Array) -> Array:
+        return self._stored("input_features", u)
+
+    def transition_features(self, u: Array) -> Array:
+        return self._stored("transition_features", u)
+
+    def _stored(self, method: str, u: Array) -> Array:
+        if self.feature_kinds[method] not in FEATURES:
+            what = "observation needs" if method == "features" else f"{method.replace('_', ' ')} need"
+            raise SysidError(f"The model {self.family!r} has its matrices, but its {what} its plugin. Install it.")
+        return FEATURES[self.feature_kinds[method]](u)
+
+    def _count_inputs(self, columns: int) -> int:
+        return self.settings.get("input_count", columns)
 
     def pull_back(self, gradient: StateSpace) -> dict[str, Array]:
         return gradient._asdict()
 
 
-def feature_kind(model: Model) -> str:
-    """ "constant" or "affine" if the model's features match those on inputs of many sizes, and else "custom"."""
+def feature_kinds(model: Model) -> Mapping[str, str]:
+    """For each method that gives features, the key of `FEATURES` that it matches on any input, or "custom"."""
     if isinstance(model, StoredModel):
-        return model.feature_kind
+        return model.feature_kinds
     u = np.random.default_rng(0).standard_normal((50, model.sizes["input"])) * np.logspace(-9, 9, 50)[:, None]
-    with np.errstate(all="ignore"):
-        features = model.features(u)
-    return next((kind for kind, known in FEATURES.items() if np.array_equal(features, known(u))), "custom")
+    kinds = {}
+    for method, usual in USUAL_KINDS.items():
+        with np.errstate(all="ignore"):
+            features = getattr(model, method)(u)
+        matching = (kind for kind in (usual, *FEATURES) if np.array_equal(features, FEATURES[kind](u)))
+        kinds[method] = next(matching, "custom")
+    return kinds

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from sysidkit.interfaces.parameter import declarations
+from sysidkit.interfaces.model import declared_in
 from sysidkit.plugin_system.components import plain
 from sysidkit.storage.fits import family_of
 
@@ -66,7 +66,7 @@ def facts(fit: Fit) -> list[tuple[str, str]]:
             ", ".join(f"{p.real:.4g}" + f" +/- {p.imag:.4g}j" * bool(p.imag) for p in _poles(fit) if p.imag >= 0),
         ),
     ]
-    for name, item in {} if model.is_black_box else declarations(type(model)).items():
+    for name, item in {} if model.is_black_box else declared_in(model).items():
         if not item.dims:
             rows.append((name, f"{getattr(model, name):.5g} {item.unit}".strip() + " (held)" * (name in fit.fixed)))
     if (scores := fit.validation) is not None:

@@ -12,12 +12,13 @@ import xarray as xr
 from sysidkit.arrays import Array
 from sysidkit.errors import SysidError, SysidWarning
 from sysidkit.files.atomic import PathLike
-from sysidkit.form.state_space import DIMS, StateSpace
+from sysidkit.form.description import ARRAYS, OPTIONAL
+from sysidkit.form.state_space import StateSpace
 from sysidkit.interfaces.finding import Finding
 from sysidkit.interfaces.fit import Fit, StopReason
-from sysidkit.interfaces.model import Model
-from sysidkit.interfaces.parameter import declarations, frozen
-from sysidkit.models.stored import StoredModel, feature_kind
+from sysidkit.interfaces.model import Model, declared_in, delays_of
+from sysidkit.interfaces.parameter import frozen
+from sysidkit.models.stored import USUAL_KINDS, StoredModel, feature_kinds
 from sysidkit.plugin_system.components import create, name_of, plain
 from sysidkit.storage.netcdf import read_groups, write_groups
 
@@ -41,7 +42,7 @@ def _variables(arrays: Mapping[str, Array], dims: Mapping[str, tuple[str, ...]])
 
 
 def save(fit: Fit, path: PathLike) -> None:
-    model, declared = fit.model, declarations(type(fit.model))
+    model, declared = fit.model, declared_in(fit.model)
     dims = model.dims if isinstance(model, StoredModel) else {name: item.dims for name, item in declared.items()}
     root = _variables(model.parameters, dims)
     for name, item in declared.items():
@@ -65,8 +66,25 @@ def save(fit: Fit, path: PathLike) -> None:
     if fit.outliers is not None:
         groups["outliers"] = fit.outliers.to_dataset(name="outliers")
     if (form := model.state_space()) is not None:
-        groups["state_space"] = _variables(form._asdict(), DIMS).assign_attrs(features=feature_kind(model))
-    write_groups(groups, path, "fit")
+        groups["state_space"] = _stored_form(form, feature_kinds(model))
+    write_groups(groups, path, "fit", _format_for(model))
+
+
+def _stored_form(form: StateSpace, kinds: Mapping[str, str]) -> xr.Dataset:
+    columns = "input" if kinds["input_features"] == "identity" else "input_feature"
+    dims = {name: tuple(columns if dim == "input" else dim for dim in item.dims) for name, item in ARRAYS.items()}
+    return _variables(form._asdict(), dims).assign_attrs(kinds)
+
+
+def _format_for(model: Model) -> int:
+    """The oldest format that holds the model whole, so that older versions can still open what they understand."""
+    form = model.state_space()
+    if delays_of(model):
+        return 2
+    if form is None:
+        return 1
+    has_more_arrays = any(getattr(form, name) is not None for name in OPTIONAL)
+    return 2 if has_more_arrays or feature_kinds(model)["input_features"] != "identity" else 1
 
 
 def load(path: PathLike) -> Fit:
@@ -144,17 +162,20 @@ def _model(root: xr.Dataset, stored: xr.Dataset | None, path: PathLike) -> Model
     try:
         model = create("model", options | values | {"name": family})
         rebuilt = model.state_space()
-        if form is not None and (rebuilt is None or not all(map(_agree, rebuilt, form))):
+        if form is not None and (rebuilt is None or not _agree(rebuilt._asdict(), form._asdict())):
             raise SysidError(f"The model {family!r} that is installed gives other matrices than the stored ones.")
         return model
     except SysidError as error:
         warnings.warn(f"{path} is loaded with its stored matrices only. {error}", SysidWarning, stacklevel=3)
     dims = {name: tuple(map(str, root[name].dims)) for name in values}
-    kind = "custom" if stored is None else stored.attrs["features"]
-    return StoredModel(family, options, values, dims, form, kind, dt=options.get("dt"))
+    kinds = USUAL_KINDS | ({"features": "custom"} if stored is None else stored.attrs)
+    delays = options.get("delays", ()) if root.attrs.get("sysidkit_format", 1) > 1 else ()
+    return StoredModel(family, options, values, dims, form, kinds, dt=options.get("dt"), delays=delays)
 
 
-def _agree(first: Array, second: Array) -> bool:
-    return first.shape == second.shape and np.allclose(
-        first, second, rtol=1e-6, atol=1e-9 * np.abs(second).max(initial=0)
+def _agree(rebuilt: Mapping[str, Array], stored: Mapping[str, Array]) -> bool:
+    return rebuilt.keys() == stored.keys() and all(
+        rebuilt[name].shape == value.shape
+        and np.allclose(rebuilt[name], value, rtol=1e-6, atol=1e-9 * np.abs(value).max(initial=0))
+        for name, value in stored.items()
     )

@@ -18,9 +18,9 @@ from sysidkit.limits import LIMITS
 netcdf_lock = threading.RLock()
 
 
-def write_groups(groups: Mapping[str, xr.Dataset], path: PathLike, kind: str) -> None:
+def write_groups(groups: Mapping[str, xr.Dataset], path: PathLike, kind: str, version: int = 1) -> None:
     """Write datasets to one file, atomically. The key "/" is the root group."""
-    root = groups["/"].assign_attrs(sysidkit_format=FORMAT, sysidkit_kind=kind)
+    root = groups["/"].assign_attrs(sysidkit_format=version, sysidkit_kind=kind)
     with replacing(path) as temporary, netcdf_lock:
         try:
             # One open file for all groups. xarray's own lock would import Dask's scheduler, and ours is held anyway.

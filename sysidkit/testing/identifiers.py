@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from sysidkit.fitting.scaling import rescale
-from sysidkit.identification.identify import Job, prepare
+from sysidkit.identification.job import Job
+from sysidkit.identification.request import prepare
 from sysidkit.interfaces.fit import Fit
 from sysidkit.interfaces.problem import Problem
 from sysidkit.storage.fits import load

@@ -4,7 +4,7 @@ from typing import Any
 
 import xarray as xr
 
-from sysidkit.identification.identify import prepare
+from sysidkit.identification.request import prepare
 from sysidkit.interfaces.fit import Fit
 from sysidkit.interfaces.step import Context, Plan
 from sysidkit.testing.case import Case, expect

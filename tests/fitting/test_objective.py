@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import sysidkit as sk
 from sysidkit.fitting.scaling import rescale
-from sysidkit.identification.identify import prepare
+from sysidkit.identification.request import prepare
 from systems import random_model, record
 
 

@@ -95,8 +95,8 @@ def test_a_newer_format_is_refused_by_name(fit, data, tmp_path):
     for write, read in ((fit.save, sk.load), (lambda path: sk.write(data, path), sk.read)):
         write(tmp_path / "new.nc")
         with netCDF4.Dataset(tmp_path / "new.nc", "a") as file:
-            file.sysidkit_format = 2
-        with pytest.raises(sk.SysidError, match="new.nc.*sysidkit_format 2.*Upgrade"):
+            file.sysidkit_format = 3
+        with pytest.raises(sk.SysidError, match="new.nc.*sysidkit_format 3.*Upgrade"):
             read(tmp_path / "new.nc")
 
 

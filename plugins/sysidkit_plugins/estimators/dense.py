@@ -1,12 +1,14 @@
 """The paper's Proposition 1: all outputs of an experiment as one Gaussian vector."""
 
-from collections.abc import Iterator
+from typing import ClassVar
 
 import attrs
 import numpy as np
 import scipy.linalg
 
 import sysidkit as sk
+from sysidkit_plugins.estimators.parts import WHOLE_FORM
+from sysidkit_plugins.estimators.slopes import Slopes, gathered
 
 MAX_SIZE = 4000  # Rows of the largest matrix; a handful of that size take about 1 GB.
 
@@ -14,6 +16,8 @@ MAX_SIZE = 4000  # Rows of the largest matrix; a handful of that size take about
 @attrs.frozen
 class Dense(sk.StateEstimator):
     """The joint-Gaussian likelihood and its gradient in O(n^3): an independent check for short records."""
+
+    handles: ClassVar[frozenset[str]] = WHOLE_FORM
 
     def check(self, model: sk.Model, signals: sk.Signals) -> None:
         if model.state_space() is None:
@@ -26,40 +30,51 @@ class Dense(sk.StateEstimator):
             )
 
     def log_likelihood(self, model: sk.Model, signals: sk.Signals) -> float:
-        return sum(experiment.log_likelihood for experiment in _experiments(model, signals))
+        schedule = sk.Schedule(model, signals)
+        return sum(_Joint(schedule, signals, index).log_likelihood for index in range(len(signals.experiments)))
 
     def gradient(self, model: sk.Model, signals: sk.Signals) -> tuple[float, dict[str, sk.Array]]:
-        values, gradients = zip(*((e.log_likelihood, e.gradient()) for e in _experiments(model, signals)), strict=True)
-        return sum(values), model.pull_back(
-            sk.StateSpace(*(np.sum(parts, axis=0) for parts in zip(*gradients, strict=True)))
-        )
-
-
-def _experiments(model: sk.Model, signals: sk.Signals) -> Iterator["_Joint"]:
-    form, features = model.state_space(), signals.features(model)
-    assert form is not None
-    return (_Joint(form, signals.u[rows], signals.y[rows], features[rows]) for rows in signals.experiments)
+        schedule = sk.Schedule(model, signals)
+        value = 0.0
+        slopes = []
+        for index in range(len(signals.experiments)):
+            joint = _Joint(schedule, signals, index)
+            value += joint.log_likelihood
+            slopes.append(joint.slopes())
+        return value, schedule.pull_back(gathered(schedule, slopes))
 
 
 class _Joint:
-    """The stacked states are x = G (drive + noise), with G block-triangular in the powers of A, and y = Xi x + ..."""
+    """One experiment. Its stacked states are x = G (drive + noise), and its observed outputs Xi x + direct + v.
+
+    Block t of the drive and of the noise leads into x[t], so block 0 is the first state. G is block-triangular.
+    """
 
     @np.errstate(over="ignore", invalid="ignore")
-    def __init__(self, form: sk.StateSpace, u: sk.Array, y: sk.Array, features: sk.Array) -> None:
-        samples, states = len(y), len(form.A)
-        self.u, self.features, self.seen = u, features, ~np.isnan(y)
-        G, power = np.zeros((samples, states, samples, states)), np.eye(states)
-        for lag in range(samples):
-            G[np.arange(lag, samples), :, np.arange(samples - lag)] = power
-            power = form.A @ power
-        self.G = G.reshape(samples * states, -1)
-        self.mean = self.G @ np.vstack([form.initial_mean, u[:-1] @ form.B.T + form.state_offset]).ravel()
-        noise = scipy.linalg.block_diag(form.initial_cov, *[form.process_cov] * (samples - 1))
-        self.cov = self.G @ noise @ self.G.T
+    def __init__(self, schedule: sk.Schedule, signals: sk.Signals, index: int) -> None:
+        form = schedule.form
+        rows = signals.experiments[index]
+        system = schedule.matrices(rows)
+        samples, outputs, states = system.Z.shape
+        self.seen = ~np.isnan(signals.y[rows])
         seen = self.seen.ravel()
-        self.Xi = scipy.linalg.block_diag(*np.einsum("tk,kij->tij", features, form.C))[seen]
-        residual = (y - u @ form.D.T - form.output_offset).ravel()[seen] - self.Xi @ self.mean
-        S = self.Xi @ self.cov @ self.Xi.T + np.kron(np.eye(samples), form.measurement_cov)[np.ix_(seen, seen)]
+
+        self.G = np.eye(samples * states)
+        blocks = self.G.reshape(samples, states, -1)
+        for t in range(1, samples):
+            blocks[t] += system.A[t - 1] @ blocks[t - 1]
+        self.Xi = scipy.linalg.block_diag(*system.Z)[seen]
+        self.H = self.Xi @ self.G
+        self.mean = self.G @ np.vstack([schedule.first_mean(index), system.drive[:-1]]).ravel()
+
+        noise = scipy.linalg.block_diag(form.initial_cov, *system.process_cov[:-1])
+        cross_cov = np.zeros((states, outputs)) if form.cross_cov is None else form.cross_cov
+        noise_with_v = np.kron(np.eye(samples, k=-1), cross_cov)[:, seen]
+        R = np.kron(np.eye(samples), form.measurement_cov)[np.ix_(seen, seen)]
+        self.x_with_y = self.G @ (noise @ self.H.T + noise_with_v)
+        S = self.Xi @ self.x_with_y + noise_with_v.T @ self.H.T + R
+
+        residual = (signals.y[rows] - system.direct).ravel()[seen] - self.Xi @ self.mean
         try:
             self.factor = scipy.linalg.cho_factor(S)
             self.weighted = scipy.linalg.cho_solve(self.factor, residual)
@@ -68,28 +83,26 @@ class _Joint:
         J = 2 * np.log(np.diag(self.factor[0])).sum() + residual @ self.weighted
         self.log_likelihood = float(-(J + seen.sum() * np.log(2 * np.pi)) / 2)
 
-    def gradient(self) -> sk.StateSpace:
-        samples, seen = len(self.seen), self.seen.ravel()
-        dS = (np.outer(self.weighted, self.weighted) - scipy.linalg.cho_solve(self.factor, np.eye(seen.sum()))) / 2
-        H = self.Xi @ self.G
-        d_drive = H.T @ self.weighted
-        d_Xi = np.zeros((seen.size, len(self.mean)))
-        d_Xi[seen] = np.outer(self.weighted, self.mean) + 2 * dS @ self.Xi @ self.cov
-        d_R, d_direct = np.zeros((seen.size, seen.size)), np.zeros(self.seen.shape)
-        d_R[np.ix_(seen, seen)], d_direct[self.seen] = dS, self.weighted
-        d_noise, d_drive = _blocks(H.T @ dS @ H, samples), d_drive.reshape(samples, -1)
-        return sk.StateSpace(
-            # G = (I - shift (x) A)^-1, so dG = G (shift (x) dA) G.
-            A=_blocks(H.T @ d_Xi[seen], samples, lag=1).sum(axis=0),
-            B=d_drive[1:].T @ self.u[:-1],
-            C=np.einsum("tk,tij->kij", self.features, _blocks(d_Xi, samples)),
-            D=d_direct.T @ self.u,
-            state_offset=d_drive[1:].sum(axis=0),
-            output_offset=d_direct.sum(axis=0),
-            initial_mean=d_drive[0],
-            initial_cov=_symmetric(d_noise[0]),
-            process_cov=_symmetric(d_noise[1:].sum(axis=0)),
-            measurement_cov=_symmetric(_blocks(d_R, samples).sum(axis=0)),
+    def slopes(self) -> Slopes:
+        samples = len(self.seen)
+        seen = self.seen.ravel()
+        spread = np.eye(seen.size)[:, seen]  # Puts the observed outputs in their places among all.
+        precision = scipy.linalg.cho_solve(self.factor, np.eye(seen.sum()))
+        dS = (np.outer(self.weighted, self.weighted) - precision) / 2
+        d_Xi = np.outer(self.weighted, self.mean) + 2 * dS @ self.x_with_y.T
+        d_drive = (self.H.T @ self.weighted).reshape(samples, -1)
+        d_noise = _blocks(self.H.T @ dS @ self.H, samples)
+        return Slopes(
+            # G = (I - shifted A)^-1, so dG = G (shifted dA) G.
+            A=_padded(_blocks(self.H.T @ d_Xi, samples, lag=1)),
+            drive=_padded(d_drive[1:]),
+            process_cov=_padded(d_noise[1:]),
+            Z=_blocks(spread @ d_Xi, samples),
+            direct=(spread @ self.weighted).reshape(samples, -1),
+            measurement_cov=_blocks(spread @ dS @ spread.T, samples).sum(axis=0),
+            cross_cov=_blocks(2 * self.H.T @ dS @ spread.T, samples, lag=1).sum(axis=0),
+            first_mean=d_drive[0],
+            initial_cov=d_noise[0],
         )
 
 
@@ -99,5 +112,6 @@ def _blocks(matrix: sk.Array, samples: int, lag: int = 0) -> sk.Array:
     return matrix.reshape(samples, len(matrix) // samples, samples, -1)[t + lag, :, t]
 
 
-def _symmetric(matrix: sk.Array) -> sk.Array:
-    return (matrix + matrix.T) / 2
+def _padded(values: sk.Array) -> sk.Array:
+    """With zeros for the last sample, whose transition leads nowhere."""
+    return np.concatenate([values, np.zeros((1, *values.shape[1:]))])

@@ -1,6 +1,7 @@
 """The default identifier: varied starts, a short run from each, and a polish of the best."""
 
 import functools
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -9,6 +10,7 @@ import xarray as xr
 import sysidkit as sk
 from sysidkit_plugins.identifiers.basis import adopt
 from sysidkit_plugins.identifiers.ml import MaximumLikelihood
+from sysidkit_plugins.identifiers.parts import WHOLE_FORM
 from sysidkit_plugins.identifiers.starts import Starts
 
 _ENOUGH = 3  # Starts that must agree before the search ends early.
@@ -17,6 +19,8 @@ _ENOUGH = 3  # Starts that must agree before the search ends early.
 @attrs.frozen
 class Auto(sk.Identifier):
     """Maximum likelihood from several starts. More are tried until three agree."""
+
+    handles: ClassVar[frozenset[str]] = WHOLE_FORM
 
     starts: int = attrs.field(default=6, validator=attrs.validators.ge(1))
     max_starts: int = attrs.field(default=18, validator=attrs.validators.ge(1))

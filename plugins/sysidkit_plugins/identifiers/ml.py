@@ -3,13 +3,14 @@
 import functools
 import math
 from collections.abc import Iterator
-from typing import Literal
+from typing import ClassVar, Literal
 
 import attrs
 import numpy as np
 
 import sysidkit as sk
 from sysidkit_plugins.identifiers import simulation
+from sysidkit_plugins.identifiers.parts import WHOLE_FORM
 
 MAX_COORDINATES = 8000  # The quasi-Newton matrix takes 0.5 GB at this size.
 
@@ -17,6 +18,8 @@ MAX_COORDINATES = 8000  # The quasi-Newton matrix takes 0.5 GB at this size.
 @attrs.frozen
 class MaximumLikelihood(sk.Identifier):
     """Maximum likelihood by a preconditioned quasi-Newton method, or by the paper's gradient descent."""
+
+    handles: ClassVar[frozenset[str]] = WHOLE_FORM
 
     max_iterations: int = attrs.field(default=5000, validator=attrs.validators.ge(0))
     tolerance: float = attrs.field(default=1e-3, validator=attrs.validators.ge(0))

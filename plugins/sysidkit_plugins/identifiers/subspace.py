@@ -1,16 +1,21 @@
 """A non-iterative estimate."""
 
+from typing import ClassVar
+
 import attrs
 import numpy as np
 
 import sysidkit as sk
 from sysidkit_plugins.identifiers.basis import adopt
+from sysidkit_plugins.identifiers.parts import WHOLE_FORM
 from sysidkit_plugins.identifiers.starts import Starts
 
 
 @attrs.frozen
 class Subspace(sk.Identifier):
     """The likelier of canonical variate analysis and bilinear Ho-Kalman. It is where `em` and `ml` start."""
+
+    handles: ClassVar[frozenset[str]] = WHOLE_FORM
 
     def check(self, problem: sk.Problem) -> None:
         if problem.has_start and not problem.is_black_box:

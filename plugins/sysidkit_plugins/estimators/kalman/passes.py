@@ -36,7 +36,7 @@ class Pass:
     def __init__(self, model: sk.Model, signals: sk.Signals) -> None:
         form, features = model.state_space(), signals.features(model)
         assert form is not None
-        (samples, outputs), inputs, states = signals.y.shape, signals.u.shape[1], len(form.A)
+        (samples, outputs), inputs, states = signals.y.shape, signals.known(model).inputs.shape[1], len(form.A)
         # The kernels check no bounds, and loading the form would broadcast.
         if form.C.shape != (features.shape[1], outputs, states) or form.B.shape != (states, inputs):
             raise sk.SysidError(
@@ -48,7 +48,7 @@ class Pass:
         self.space = space = workspace(states, outputs, features.shape[1], inputs)
         space.load(form)
         self._forward, self._backward = kernels(space.shape)
-        self._arrays = signals.u, signals.y, features, self.record.first
+        self._arrays = signals.known(model).inputs, signals.y, features, self.record.first
         self._time_invariant = features.shape[1] == 1 and features.min() == features.max()
         self._segments = [(start, min(start + space.length, samples)) for start in range(0, samples, space.length)]
         self._checkpoints: list[tuple[sk.Array, sk.Array]] = []

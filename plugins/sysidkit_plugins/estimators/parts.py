@@ -1,0 +1,3 @@
+"""What the built-in estimators handle beyond the ten arrays."""
+
+WHOLE_FORM = frozenset({"N", "cross_cov", "B_ramp", "initial_means", "input_features", "delays", "uneven_time"})

@@ -1,0 +1,149 @@
+"""Checks the arguments of `identify` whole, before any work, and makes a `Job` of them."""
+
+import functools
+import inspect
+from collections.abc import Mapping, Sequence
+from importlib import metadata
+from typing import Any, Literal
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from sysidkit.data.dataset import channels_of
+from sysidkit.data.overlap import marks_of
+from sysidkit.data.signals import Signals, digest
+from sysidkit.errors import SysidError, unknown_name
+from sysidkit.fitting.excitation import check_record
+from sysidkit.fitting.family import check_family, settle
+from sysidkit.identification.job import Job
+from sysidkit.identification.requested_parts import InitialState, Noise, check_delays, with_requested_parts
+from sysidkit.inference.estimation import paired
+from sysidkit.interfaces import held
+from sysidkit.interfaces.identifier import Identifier
+from sysidkit.interfaces.model import form_of
+from sysidkit.interfaces.parts import check_handled, parts_used
+from sysidkit.interfaces.problem import Problem
+from sysidkit.options import checked
+from sysidkit.plugin_system import registry
+from sysidkit.plugin_system.components import create, describe, name_of, plain
+
+Focus = Literal["prediction", "simulation"]
+
+
+def create_chain(identifier: Any) -> tuple[Identifier, ...]:
+    specs = identifier if isinstance(identifier, list | tuple) else [identifier]
+    if not specs:
+        raise SysidError("The list of identifiers is empty.")
+    return tuple(create("identifier", spec) for spec in specs)
+
+
+def check_options(**options: Any) -> None:
+    """Raise whatever `identify` would raise for these arguments on any record. For steps that check themselves."""
+    valid = inspect.signature(prepare).parameters.keys() - {"data"}
+    for key in sorted(options.keys() - valid):
+        raise SysidError(unknown_name("option", key, valid))
+    create_chain(options.get("identifier", "auto"))
+    create("estimator", options.get("estimator", "kalman"))
+    _settings(options)
+    check_delays(options.get("delays"))
+    family = check_family(options.get("model"), options.get("order"), options.get("initial"))
+    held.check_names(family, options.get("fixed"))
+
+
+def _settings(options: Mapping[str, Any]) -> dict[str, Any]:
+    hints = {
+        "offsets": bool,
+        "focus": Focus,
+        "stable": bool,
+        "seed": int,
+        "ridge": float,
+        "noise": Noise,
+        "initial_state": InitialState,
+    }
+    settings = {key: checked(key, options[key], hint) for key, hint in hints.items() if key in options}
+    for key in ("seed", "ridge"):
+        if not 0 <= settings.get(key, 0) < np.inf:
+            raise SysidError(f"{key} must be zero or positive, not {settings[key]}.")
+    if settings.get("noise") == "correlated" and settings.get("focus") == "simulation":
+        raise SysidError("noise='correlated' needs process noise, and focus='simulation' has none. Leave one out.")
+    return settings
+
+
+def prepare(
+    data: xr.Dataset,
+    order: int | None = None,
+    model: Any = None,
+    identifier: Any = "auto",
+    estimator: Any = "kalman",
+    initial: Any = None,
+    fixed: Mapping[str, Any] | None = None,
+    offsets: bool = True,
+    focus: Focus = "prediction",
+    stable: bool = False,
+    seed: int = 0,
+    ridge: float = 0.0,
+    noise: Noise = "independent",
+    initial_state: InitialState = "shared",
+    delays: Any = None,
+) -> Job:
+    """Check everything that can be checked before the work begins."""
+    settings = _settings(
+        {
+            "offsets": offsets,
+            "focus": focus,
+            "stable": stable,
+            "seed": seed,
+            "ridge": ridge,
+            "noise": noise,
+            "initial_state": initial_state,
+        }
+    )
+    chain, signals = create_chain(identifier), Signals.from_dataset(data)
+    start, has_start = settle(model, order, initial, signals)
+    inputs, outputs = channels_of(data)
+    start = start if start.dt is not None else start.replace(dt=signals.dt)
+    start = with_requested_parts(start.adapted_to(signals.u), signals, list(inputs), noise, initial_state, delays)
+    start, estimator = paired(start, signals, estimator)
+    start = start if start.dt == signals.dt else start.replace(dt=signals.dt)
+    patterns = held.patterns(start, fixed, offsets, focus)
+    problem = Problem(signals, held.impose(start, patterns), has_start, estimator, patterns, stable, ridge, seed)
+    if stable:
+        form_of(start, "stable=True")
+    if ridge and not (problem.is_black_box and _has_terms_to_shrink(problem)):
+        raise SysidError(
+            f"ridge acts on the bilinear terms of a black-box model, and this {name_of(type(start))!r} has none."
+        )
+    notes = check_record(problem, list(inputs), list(outputs))
+    # A black box reaches its identifiers with the delays already applied to the record.
+    parts = parts_used(start, signals) - ({"delays"} if problem.is_black_box else set())
+    for index, stage in enumerate(chain):
+        check_handled(stage, f"The identifier {name_of(type(stage))!r}", parts)
+        stage.check(attrs.evolve(problem, has_start=has_start or index > 0))
+    provenance = settings | {
+        "model": {"name": name_of(type(start))} | plain({k: v for k, v in start.options.items() if k != "dt"}),
+        "estimator": describe(estimator),
+        "identifier": [describe(stage) for stage in chain],
+        "initial": plain(start.parameters) if has_start else None,
+        "samples": len(signals.y),
+        "data_sha256": digest(signals),
+        "data_marks": marks_of(signals.y),
+        "versions": _versions() | _plugin_versions([start, estimator, *chain]),
+    }
+    return Job(problem, chain, inputs, outputs, tuple(notes), provenance)
+
+
+def _has_terms_to_shrink(problem: Problem) -> bool:
+    known = problem.signals.known(problem.model)
+    has_curve = known.inputs.shape[1] > problem.signals.u.shape[1]
+    return has_curve or known.transition.shape[1] > 0 or known.observation.shape[1] > 1
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    return {package: metadata.version(package) for package in ("sysidkit", "numpy", "scipy", "numba", "xarray")}
+
+
+def _plugin_versions(components: Sequence[object]) -> dict[str, str]:
+    entries = (registry.current().entry_of(type(component)) for component in components)
+    return {entry.origin.package: entry.origin.version for entry in entries if entry and entry.origin.version}
