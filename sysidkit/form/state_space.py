@@ -46,11 +46,26 @@ class StateSpace(_Ten):
     initial_means: Array | None = None
     """(experiments, states): each experiment's own mean, in place of `initial_mean`."""
 
-    def __new__(cls, *arrays: Array, **named: Array | None) -> Self:
-        optional = {name: named.pop(name) for name in OPTIONAL if name in named}
-        form = super().__new__(cls, *arrays, **named)  # type: ignore[arg-type]
+    def __new__(
+        cls,
+        A: Array,
+        B: Array,
+        C: Array,
+        D: Array,
+        state_offset: Array,
+        output_offset: Array,
+        initial_mean: Array,
+        initial_cov: Array,
+        process_cov: Array,
+        measurement_cov: Array,
+        **optional: Array | None,
+    ) -> Self:
+        ten = (A, B, C, D, state_offset, output_offset, initial_mean, initial_cov, process_cov, measurement_cov)
+        form = tuple.__new__(cls, ten)
         if optional:
-            vars(form).update((name, value) for name, value in optional.items() if value is not None)
+            if unknown := optional.keys() - ARRAYS.keys():
+                raise TypeError(f"A StateSpace has no arrays {sorted(unknown)}.")
+            vars(form).update((name, optional[name]) for name in OPTIONAL if optional.get(name) is not None)
         return form
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -58,7 +58,7 @@ def test_a_saved_fit_reruns_its_pipeline(pipeline, tmp_path):
         ('"validate"', '"valdate"', r"Step 4 \(valdate\): Unknown step 'valdate'. Did you mean 'validate'"),
         ("order = 2", "ordr = 2", r"Step 3 \(identify\).*Did you mean 'order'"),
         ("order = 2", 'order = "2"', r"Step 3 .*'order' must be a whole number"),
-        ("order = 2", 'model = "bilinear"', "Step 3 .*Did you mean"),
+        ("order = 2", 'model = "bilinear_obs"', "Step 3 .*Did you mean"),
         ("max_iterations", "iterations", "Step 3 .*Did you mean 'max_iterations'"),
         ("state_offset", "offset", "Step 3 .*Unknown parameter 'offset'"),
         ("0.7", "1.7", "Step 2 .*'train' must be a fraction"),
