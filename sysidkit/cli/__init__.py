@@ -1,6 +1,7 @@
 """The command line. Commands import what they need when they run, so `--help` is instant."""
 
 import atexit
+import contextvars
 import gc
 import sys
 import warnings
@@ -9,25 +10,36 @@ from typing import Any
 
 import click
 
-from sysidkit.cli import inspecting, working
+from sysidkit.cli import converting, fitting, inspecting, using
+from sysidkit.cli.printing import INTERRUPTED
 from sysidkit.errors import SysidError, SysidWarning
+from sysidkit.reporting.advice import speak_to, worded
+
+
+class _InOrderOfUse(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
 
 
 @click.group(
+    cls=_InOrderOfUse,
     commands=[
-        working.run,
-        working.fit,
-        working.batch,
-        working.predict,
-        working.convert,
         inspecting.show,
+        fitting.select,
+        fitting.fit,
+        using.validate,
+        using.simulate,
+        using.predict,
+        fitting.batch,
+        fitting.run,
+        converting.convert,
         inspecting.plugins,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(package_name="sysidkit")
 def cli() -> None:
-    """Identify state-space models, with linear or bilinear observations, from logged data."""
+    """Identify state-space models from logged data, test them, and put them to use."""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -37,28 +49,39 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # of a short command's time.
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A channel's name may not fit the terminal's code page.
     with warnings.catch_warnings():
-        original = warnings.showwarning
+        _print_warnings_plainly()
+        return contextvars.copy_context().run(_run, arguments)  # A program that calls this keeps its own wording.
 
-        def show(message: Any, category: Any, *details: Any, **more: Any) -> None:
-            if issubclass(category, SysidWarning):
-                click.echo(f"Warning: {message}", err=True)
-            else:
-                original(message, category, *details, **more)
 
-        warnings.showwarning = show
-        warnings.simplefilter("default", SysidWarning)
-        if hasattr(sys.stdout, "reconfigure"):
-            sys.stdout.reconfigure(errors="backslashreplace")  # A channel's name may not fit the terminal's code page.
-        try:
-            return cli.main(arguments, "sysidkit", standalone_mode=False) or 0
-        except click.ClickException as error:
-            error.show()
-        except SysidError as error:
-            click.echo(f"Error: {error}", err=True)
-        except MemoryError as error:
-            click.echo(f"Error: Out of memory. {error}", err=True)
-        except click.Abort:
-            click.echo("Interrupted.", err=True)
-            return working.INTERRUPTED
-        return 2
+def _print_warnings_plainly() -> None:
+    original = warnings.showwarning
+    shown = set()  # Several steps may come upon the same thing.
+
+    def show(message: Any, category: Any, *details: Any, **more: Any) -> None:
+        if not issubclass(category, SysidWarning):
+            original(message, category, *details, **more)
+        elif str(message) not in shown:
+            shown.add(str(message))
+            click.echo(f"Warning: {worded(str(message))}", err=True)
+
+    warnings.showwarning = show
+    warnings.simplefilter("default", SysidWarning)
+
+
+def _run(arguments: Sequence[str] | None) -> int:
+    speak_to("command")
+    try:
+        return cli.main(arguments, "sysidkit", standalone_mode=False) or 0
+    except click.ClickException as error:
+        error.show()
+    except SysidError as error:
+        click.echo(f"Error: {worded(str(error))}", err=True)
+    except MemoryError as error:
+        click.echo(f"Error: Out of memory. {error}", err=True)
+    except click.Abort:
+        click.echo("Interrupted.", err=True)
+        return INTERRUPTED
+    return 2

@@ -1,42 +1,15 @@
-"""Flags that several commands share, and the parsing of their values."""
+"""Flags that several commands share. One that is left out is None, so that the step's own default applies."""
 
-import json
-import math
-import re
-import tomllib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import click
 
+from sysidkit.cli import values
+from sysidkit.cli.plugin_files import load_plugins
 
-def names(_: Any, __: Any, values: tuple[str, ...]) -> list[str] | None:
-    """ "a,b", or the flag given twice. A comma inside brackets belongs to the name."""
-    found = [name.strip() for value in values for name in re.split(r",(?![^\[(]*[\])])", value) if name.strip()]
-    return found if values else None
-
-
-def literal(text: str) -> Any:
-    """A TOML value, or else the text as it stands."""
-    try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        return text
-
-
-def assignments(_: Any, __: Any, values: tuple[str, ...]) -> dict[str, Any]:
-    for value in values:
-        if "=" not in value:
-            raise click.BadParameter(f"{value!r} is not KEY=VALUE.")
-    return {key.strip(): literal(text.strip()) for key, _, text in (value.partition("=") for value in values)}
-
-
-def _time(context: Any, parameter: Any, values: tuple[str, ...]) -> Any:
-    return False if values == ("false",) else names(context, parameter, values)
-
-
-def _missing(_: Any, __: Any, values: tuple[str, ...]) -> list[Any] | None:
-    return [number if type(number := literal(value)) in (int, float) else value for value in values] or None
+PATH = click.Path(path_type=Path, readable=False)  # The steps check paths, with better messages.
 
 
 def _all(*flags: Any) -> Callable[[Any], Any]:
@@ -48,100 +21,104 @@ def _all(*flags: Any) -> Callable[[Any], Any]:
     return decorate
 
 
+def _list(*spellings: str, parse: Any = values.names, metavar: str = "A,B", help: str) -> Any:
+    """A flag whose items may be joined by commas, or given one at a time."""
+    return click.option(*spellings, multiple=True, callback=parse, metavar=metavar, help=help)
+
+
+def _switch(spelling: str, help: str) -> Any:
+    return click.option(spelling, is_flag=True, default=None, help=help)
+
+
 def given(options: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in options.items() if value is not None}
 
 
-def echo_json(data: Any) -> None:
-    """JSON has no NaN or infinity, so those become null."""
-
-    def finite(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: finite(item) for key, item in value.items()}
-        if isinstance(value, list):
-            return [finite(item) for item in value]
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
-    click.echo(json.dumps(finite(data), indent=2))
+def take(options: dict[str, Any], *keys: str) -> dict[str, Any]:
+    """Remove `keys` from `options`, and return those of them that were given."""
+    return given({key: options.pop(key) for key in keys})
 
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run parallel work on this Dask scheduler.")
+plugin = click.option(
+    "--plugin",
+    multiple=True,
+    type=PATH,
+    callback=load_plugins,
+    expose_value=False,
+    metavar="FILE.py",
+    help="Run this Python file, and use the components that it registers.",
+)
+operating_point = _list(
+    "--operating-point",
+    parse=values.operating_point,
+    metavar="NAME=VALUE",
+    help="The constant inputs to linearise at, by name or in order.",
+)
+report = click.option("--report", type=PATH, help="Write an HTML report here.")
+
 opening = _all(
-    click.option(
-        "--time", multiple=True, callback=_time, metavar="NAME", help="The time column, or 'false' to ignore it."
-    ),
+    _list("--time", parse=values.time, metavar="NAME", help="The time column, or 'false' to ignore it."),
     click.option("--time-unit", metavar="UNIT", help="The time column's unit, if it states none: ms, s, min, h, ..."),
     click.option("--dayfirst", type=bool, metavar="true|false", help="Whether 01/02/2024 is in February."),
-    click.option(
-        "--reader", metavar="NAME", callback=lambda _, __, value: value and literal(value), help="Force a reader."
-    ),
+    click.option("--reader", metavar="NAME", callback=values.component, help="Force a reader."),
     click.option("--delimiter", metavar="CHAR", help="The separator in a text file, or 'tab'."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
     click.option("--encoding", metavar="NAME", help="The encoding of a text file."),
     click.option("--header", type=int, metavar="LINE", help="The line of the column names; 0 for none."),
-    click.option("--names", multiple=True, callback=names, metavar="A,B", help="Names for all the columns."),
-    click.option(
-        "--missing", multiple=True, callback=_missing, metavar="VALUE", help="A further mark for a missing value."
-    ),
-    click.option(
-        "--sheet",
-        callback=lambda _, __, value: int(value) if value and value.isdigit() else value,
-        help="A sheet's name or number.",
-    ),
+    _list("--names", help="Names for all the columns."),
+    _list("--missing", parse=values.missing, metavar="VALUE", help="A further mark for a missing value."),
+    click.option("--sheet", callback=values.sheet, help="A sheet's name or number."),
     click.option("--group", metavar="PATH", help="A group in a netCDF file."),
 )
-reading = _all(
-    click.option("--inputs", multiple=True, callback=names, metavar="A,B", help="The input channels."),
-    click.option("--outputs", multiple=True, callback=names, metavar="A,B", help="The output channels."),
+_inputs = _list("--inputs", help="The input channels.")
+_sampling = _all(
     click.option("--dt", type=float, help="The sample time, if the file has none."),
     click.option("--resample", type=float, metavar="DT", help="Average into bins of this length."),
     click.option("--fill", type=click.Choice(["linear", "hold"]), help="Fill gaps in the inputs."),
-    opening,
 )
-fitting = _all(
+reading = _all(_inputs, _list("--outputs", help="The output channels."), _sampling, opening)
+reading_inputs = _all(_inputs, _sampling, opening)
+
+results = _all(
+    click.option("-o", "--output", type=PATH, help="Save the fit here, as netCDF."),
+    report,
+    click.option("--train", metavar="SHARE|ROWS", help="Fit on this first part, and score on the rest."),
     click.option(
-        "--model",
-        metavar="NAME",
-        callback=lambda _, __, value: value and literal(value),
-        help="The family.  [default: bilinear_observation]",
+        "--test", multiple=True, type=PATH, metavar="FILE", help="Score on this other file, read with the same flags."
     ),
+)
+one_model = _all(
     click.option(
-        "--identifier",
-        multiple=True,
-        metavar="A,B",
-        help="A method, a chain, or a TOML table with options.  [default: auto]",
-    ),
-    click.option(
-        "--estimator",
-        metavar="NAME",
-        callback=lambda _, __, value: value and literal(value),
-        help="The state estimator.  [default: kalman]",
+        "--model", metavar="NAME", callback=values.component, help="The family.  [default: bilinear_observation]"
     ),
     click.option(
         "--focus", type=click.Choice(["prediction", "simulation"]), help="What to fit.  [default: prediction]"
     ),
-    click.option(
-        "--fixed", multiple=True, callback=assignments, metavar="NAME=VALUE", help="Hold a parameter, as in D=0."
-    ),
+)
+candidates = _all(
+    _list("--orders", "--order", parse=values.orders, metavar="N,N-M", help="The numbers of states.  [default: 1-6]"),
+    _list("--models", "--model", parse=values.components, help="The families.  [default: all]"),
+    _list("--focuses", "--focus", help="prediction, simulation or both.  [default: both]"),
+    click.option("--folds", type=int, help="The stretches that are hidden in turn.  [default: 4]"),
+    click.option("--horizon", type=int, help="Score predictions this many steps ahead, and not simulations."),
+)
+fitting = _all(
+    _list("--fixed", parse=values.assignments, metavar="NAME=VALUE", help="Hold a parameter, as in D=0."),
     click.option("--offsets/--no-offsets", default=None, help="Fit the two offsets.  [default: offsets]"),
-    click.option("--stable", is_flag=True, default=None, help="Keep the poles inside the unit circle."),
-    click.option("--ridge", type=float, help="The weight of a prior on the bilinear terms."),
+    _switch("--stable", "Keep the poles inside the unit circle."),
+    click.option("--ridge", type=float, help="The weight of a prior on the terms beyond the linear ones."),
+    _list(
+        "--identifier",
+        parse=values.components,
+        help="A method, a chain, or a TOML table with options.  [default: auto]",
+    ),
+    click.option("--max-starts", type=click.IntRange(1), metavar="N", help="The most starts that the method tries."),
+    click.option("--max-iterations", type=click.IntRange(0), metavar="N", help="The method's limit of iterations."),
+    click.option(
+        "--estimator", metavar="NAME", callback=values.component, help="The state estimator.  [default: kalman]"
+    ),
     click.option("--seed", type=int, help="The seed of the random starts.  [default: 0]"),
 )
-
-
-def take_fitting(options: dict[str, Any]) -> dict[str, Any]:
-    """Remove the flags of `fitting` from `options`, and return those that were given as arguments of `identify`."""
-    taken = {key: options.pop(key) for key in ("model", "estimator", "focus", "offsets", "stable", "ridge", "seed")}
-    chain: list[Any] = []
-    for text in options.pop("identifier"):
-        value = literal(text)
-        chain += (
-            value.replace(" ", "").split(",")
-            if isinstance(value, str)
-            else value
-            if isinstance(value, list)
-            else [value]
-        )
-    return given(taken | {"identifier": chain or None, "fixed": options.pop("fixed") or None})
+FITTING_KEYS = ("fixed", "offsets", "stable", "ridge", "identifier", "estimator", "seed")

@@ -8,7 +8,9 @@ import click
 
 import sysidkit as sk
 from sysidkit.cli import flags
+from sysidkit.cli.printing import echo_json
 from sysidkit.files.sources import HDF5, file_head
+from sysidkit.reporting.advice import worded
 
 
 def _kind_of(file: Path) -> tuple[str | None, Any]:
@@ -22,9 +24,23 @@ def _kind_of(file: Path) -> tuple[str | None, Any]:
     return (None, None) if root is None else (root.attrs.get("sysidkit_kind"), root)
 
 
+def _show_fit(fit: Any, as_json: bool) -> None:
+    from sysidkit.reporting import summary
+
+    if as_json:
+        echo_json(summary.as_data(fit))
+        return
+    click.echo(summary.as_text(fit, with_warnings=False))
+    for note in fit.warnings:
+        click.echo(f"Warning: {worded(note)}")
+    if fit.candidates is not None:
+        click.echo("\n" + summary.aligned(summary.candidate_rows(fit.candidates)))
+
+
 @click.command()
-@click.argument("file", type=click.Path(path_type=Path, readable=False))
+@click.argument("file", type=flags.PATH)
 @flags.opening
+@flags.plugin
 @flags.as_json
 def show(file: Path, as_json: bool, **options: Any) -> None:
     """List a file's channels, units, rows, sample time and gaps, or summarise a saved fit."""
@@ -33,16 +49,14 @@ def show(file: Path, as_json: bool, **options: Any) -> None:
 
     kind, root = _kind_of(file)
     if kind == "fit":
-        fit = sk.load(file)
-        table = "" if fit.candidates is None else "\n\n" + summary.aligned(summary.candidate_rows(fit.candidates))
-        flags.echo_json(summary.as_data(fit)) if as_json else click.echo(summary.as_text(fit) + table)
+        _show_fit(sk.load(file), as_json)
         return
     if kind == "result" and "time" not in root.dims:
-        flags.echo_json(root.to_dict(data=False)["dims"]) if as_json else click.echo(root)
+        echo_json(root.to_dict(data=False)["dims"]) if as_json else click.echo(root)
         return
     found = overview(file, **flags.given(options))
     if as_json:
-        flags.echo_json(found)
+        echo_json(found)
         return
     step = "not stated" if found["dt"] is None else f"{found['dt']:.8g} {found['time_unit']}".strip()
     facts = [
@@ -62,6 +76,7 @@ def show(file: Path, as_json: bool, **options: Any) -> None:
 
 
 @click.command()
+@flags.plugin
 @flags.as_json
 def plugins(as_json: bool) -> None:
     """List every component with its package, version, options and defaults, and every broken plugin."""
@@ -82,9 +97,7 @@ def plugins(as_json: bool) -> None:
         for o, cause in known.broken.items()
     ]
     if as_json:
-        flags.echo_json(
-            {"components": components, "broken": broken, "blocked": [origin.plugin for origin in known.blocked]}
-        )
+        echo_json({"components": components, "broken": broken, "blocked": [origin.plugin for origin in known.blocked]})
         return
     for item in components:
         clash = f"  (name claimed twice: use {item['package']}:{item['name']})" * bool(item["conflict"])

@@ -10,6 +10,7 @@ from typing import Any
 from sysidkit.errors import SysidError, unknown_name
 from sysidkit.files.decoding import decode_file
 from sysidkit.files.sources import HDF5, blaming, file_head
+from sysidkit.reporting.advice import QUOTED_LINE
 
 _KEYS = ("step", "scheduler")
 
@@ -53,7 +54,7 @@ def _hint(text: str, message: str) -> str:
         return ""
     lines = text.split("\n")[: int(number)]
     steps, line = sum(line.strip().startswith("[[step]]") for line in lines), lines[-1].strip()
-    hint = f" The line{f', in step {steps},' if steps else ''} is: {line}"
+    hint = f"{QUOTED_LINE}{f', in step {steps},' if steps else ''} is: {line}"
     if "\\" in line:
         return hint + "\nIn double quotes a backslash starts an escape. Put a Windows path in single quotes."
     if any(quote in line for quote in "\u201c\u201d\u2018\u2019"):

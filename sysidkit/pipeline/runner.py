@@ -31,6 +31,20 @@ def run(
         Only check the steps, their options and their files.
     executor
         Where parallel work runs. It takes the place of the pipeline's `scheduler`.
+
+    Returns
+    -------
+    Context
+        With `data`, `test` and `fit`; other steps' `results`, by name; and the `pipeline` with its defaults filled in.
+        After `check=True` it holds only the last.
+
+    Examples
+    --------
+    >>> import sysidkit as sk
+    >>> lag = sk.create_model("linear", A=0.8, B=1, C=1, initial_cov=1, process_cov=0.01, measurement_cov=0.01)
+    >>> steps = [{"use": "simulate", "model": lag, "samples": 400}, {"use": "identify", "model": "linear"}]
+    >>> round(sk.run({"step": steps}, overrides={"identify.order": 1}).fit.model.A.item(), 1)
+    0.8
     """
     document, source = load_document(pipeline)
     for target, value in (overrides or {}).items():

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sysidkit as sk
+from systems import record
 
 CHANNELS = ["--inputs", "valve", "--outputs", "level"]
 
@@ -55,6 +56,31 @@ def test_order_auto(cli, log):
     assert "bilinear_observation, order" in out
 
 
+def test_select_is_narrowed_by_flags_and_scored_on_another_file(cli, log, truth):
+    other = record(truth, 200, seed=1)
+    sk.write(sk.dataset(other["u"], other["y"], 0.1, "Valve", "Level", output_units="m"), "other.csv")
+    narrowed = "--orders", "1-2", "--model", "linear", "--focus", "prediction", "--identifier", "subspace"
+    status, out, _ = cli("select", log, *CHANNELS, *narrowed, "--test", "other.csv", "-o", "fit.nc")
+    fit = sk.load("fit.nc")
+    assert (status, set(fit.candidates["order"].values), set(fit.candidates["model"].values)) == (0, {1, 2}, {"linear"})
+    assert_allclose(fit.validation["y_measured"], other["y"])
+    assert "on validation data" in out
+    assert (
+        "overlap the training data"
+        in cli("fit", log, *CHANNELS, "--identifier", "subspace", "--test", log, "--test", "other.csv")[1]
+    )
+    assert "Give only one" in cli("select", log, *CHANNELS, "--test", log, "--train", "0.5")[2]
+    assert "lower end first" in cli("select", log, *CHANNELS, "--orders", "4-2")[2]
+
+
+def test_advice_names_flags_that_work(cli, log):
+    arguments = "fit", log, *CHANNELS, "--identifier", "subspace,ml", "--max-iterations"
+    assert "Raise --max-iterations" in cli(*arguments, 1, "-o", "fit.nc")[2]
+    assert "Raise --max-iterations" in cli("show", "fit.nc")[1]
+    assert "Raise max_iterations" in repr(sk.load("fit.nc"))
+    assert "iteration limit" not in cli(*arguments, 500)[2]
+
+
 def test_convert_and_show(cli, log):
     assert cli("convert", log, *CHANNELS, "-o", "log.nc")[0] == 0
     assert sk.read("log.nc").equals(sk.read(log, "valve", "level"))
@@ -85,6 +111,8 @@ def test_a_batch_keeps_the_good_records(cli, log):
         (["fit", "log.csv", *CHANNELS, "-o", "log.csv"], "also an input"),
         (["fit", "log.csv", *CHANNELS, "-o", "a.nc", "--report", "a.nc"], "its own path"),
         (["fit", "log.csv", *CHANNELS, "-o", "log.csv/a.nc"], "not a folder"),
+        (["fit", "log.csv", *CHANNELS, "--model", "bilinear_obs"], "Did you mean 'bilinear_observation'"),
+        (["fit", "log.csv", *CHANNELS, "--identifier", "ml", "--max-starts", "9"], "does not apply to 'ml'"),
         (["convert", "log.csv", "log.csv"], "exists"),
         (["convert", "log.csv", "-o", "out.xlsx"], "End it in .nc or .csv"),
         (["predict", "log.csv", "log.csv"], "not a netCDF file"),

@@ -2,11 +2,12 @@
 
 import sysidkit as sk
 from sysidkit_plugins.steps.files import Load, Report, Save
-from sysidkit_plugins.steps.fitting import Identify, Predict, Select, Validate
+from sysidkit_plugins.steps.fitting import Identify, Select
 from sysidkit_plugins.steps.preparing import Cut, Fill, Resample, Split
 from sysidkit_plugins.steps.reading import Join, Read
 from sysidkit_plugins.steps.simulating import Simulate
 from sysidkit_plugins.steps.study import Study
+from sysidkit_plugins.steps.using import Predict, Uncertainty, Validate
 
 
 @sk.hookimpl
@@ -23,6 +24,7 @@ def sysidkit_steps() -> dict[str, type[sk.Step]]:
         "select": Select,
         "validate": Validate,
         "predict": Predict,
+        "uncertainty": Uncertainty,
         "load": Load,
         "save": Save,
         "report": Report,

@@ -6,6 +6,7 @@ from typing import ClassVar
 import attrs
 
 import sysidkit as sk
+from sysidkit_plugins.steps.using import OperatingPoint
 
 
 @attrs.frozen
@@ -51,21 +52,20 @@ class Load(sk.Step):
 
 @attrs.frozen
 class Report(sk.Step):
-    """Write a self-contained HTML report of the fit."""
+    """Write a self-contained HTML report of the fit. Its intervals need the training record."""
 
     path: Path
     title: str | None = None
-    operating_point: float | list[float] | dict[str, float] | None = None
+    operating_point: OperatingPoint = None
 
     def check(self, plan: sk.Plan) -> None:
-        plan.needs("fit", "data")
+        plan.needs("fit", "test" if plan.has("test") else "data")
         plan.writes(self.path)
         for module in ("jinja2", "matplotlib"):
             sk.import_extra(module, "report", "A report")
 
     def run(self, context: sk.Context) -> None:
         assert context.fit is not None
-        assert context.data is not None
         sk.report(
             context.fit, context.data, self.path, context.test, title=self.title, operating_point=self.operating_point
         )

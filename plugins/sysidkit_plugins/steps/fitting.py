@@ -1,9 +1,8 @@
-"""Steps that make or use a fit."""
+"""Steps that make a fit."""
 
 from typing import Any, Literal
 
 import attrs
-import xarray as xr
 
 import sysidkit as sk
 
@@ -71,43 +70,3 @@ class Select(FitOptions):
         assert context.data is not None
         context.fit = sk.select(context.data, **self.arguments(Select), executor=context.executor)
         context.interrupted = context.fit.stop_reason == "interrupted"
-
-
-@attrs.frozen(kw_only=True)
-class _OnRecord(sk.Step):
-    """Applies the fit to the test record, or to the training record if there is none."""
-
-    horizon: int = attrs.field(default=1, validator=attrs.validators.ge(1))
-
-    def check(self, plan: sk.Plan) -> None:
-        plan.needs("fit", "test" if plan.has("test") else "data")
-
-    @staticmethod
-    def subjects(context: sk.Context) -> tuple[sk.Fit, xr.Dataset]:
-        record = context.data if context.test is None else context.test
-        assert context.fit is not None
-        assert record is not None
-        return context.fit, record
-
-
-@attrs.frozen(kw_only=True)
-class Validate(_OnRecord):
-    """Score the fit on the test record, or on the training record if there is none. The scores are saved with it."""
-
-    lags: int = attrs.field(default=20, validator=attrs.validators.ge(1))
-
-    def run(self, context: sk.Context) -> None:
-        fit, record = self.subjects(context)
-        context.fit = attrs.evolve(fit, validation=sk.validate(fit, record, self.horizon, self.lags))
-
-
-@attrs.frozen(kw_only=True)
-class Predict(_OnRecord):
-    """Predict the test record, or the only record. Store the result with a `save` step and `what = "prediction"`."""
-
-    def check(self, plan: sk.Plan) -> None:
-        super().check(plan)
-        plan.makes("prediction")
-
-    def run(self, context: sk.Context) -> None:
-        context.results["prediction"] = sk.predict(*self.subjects(context), self.horizon)

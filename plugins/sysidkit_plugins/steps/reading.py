@@ -14,6 +14,7 @@ class _Reading(sk.Step):
     """The arguments of `sysidkit.read`, and the options of the built-in readers."""
 
     into: Literal["data", "test"] = "data"
+    like: Literal["fit"] | None = None
     inputs: str | list[str] | None = None
     outputs: str | list[str] | None = None
     time: str | list[str] | Literal[False] | None = None
@@ -35,12 +36,18 @@ class _Reading(sk.Step):
     def _declare(self, plan: sk.Plan, *paths: Path) -> None:
         if self.reader is not None:
             sk.create("reader", self.reader)
+        if self.like:
+            plan.needs("fit")
         for path in paths:
             plan.reads(path)
         plan.makes(self.into)
 
-    def _read(self, path: Path) -> xr.Dataset:
+    def _read(self, path: Path, context: sk.Context) -> xr.Dataset:
         given = {field.name: getattr(self, field.name) for field in attrs.fields(_Reading) if field.name != "into"}
+        if self.like:
+            assert context.fit is not None
+            # A fit that an identifier made by itself has no names to go by.
+            given["like"] = context.fit if context.fit.outputs else None
         # A later step may repair the record, and whichever step uses it checks it.
         return sk.read(path, check=False, **{key: value for key, value in given.items() if value is not None})
 
@@ -55,7 +62,7 @@ class Read(_Reading):
         self._declare(plan, self.path)
 
     def run(self, context: sk.Context) -> None:
-        setattr(context, self.into, self._read(self.path))
+        setattr(context, self.into, self._read(self.path, context))
 
 
 @attrs.frozen(kw_only=True)
@@ -68,4 +75,4 @@ class Join(_Reading):
         self._declare(plan, *self.paths)
 
     def run(self, context: sk.Context) -> None:
-        setattr(context, self.into, sk.concat(map(self._read, self.paths)))
+        setattr(context, self.into, sk.concat(self._read(path, context) for path in self.paths))

@@ -1,12 +1,16 @@
 """Simulated records: test inputs, noise at a given signal-to-noise ratio, and the `simulate` step."""
 
-from typing import Any, Literal
+import itertools
+from typing import Any, Literal, cast
 
 import attrs
 import numpy as np
 import scipy.linalg
+import xarray as xr
 
 import sysidkit as sk
+
+_RECORDS = ("data", "test")
 
 
 @attrs.frozen
@@ -64,25 +68,67 @@ def at_snr(model: sk.Model, excitation: Excitation, snr_db: float) -> sk.Model:
 
 @attrs.frozen(kw_only=True)
 class Simulate(sk.Step):
-    """Make a simulated record. `input` is "binary", "gaussian", or a list of [amplitude, frequency] sines."""
+    """Make a simulated record, from a model or from "fit".
+
+    `input` is "binary", "gaussian" or a list of [amplitude, frequency] sines, each `samples` long; or "data" or "test"
+    for the inputs of that record. Without a `seed`, the step takes the lowest that no other `simulate` step has.
+    """
 
     model: Any
-    samples: int = attrs.field(validator=[attrs.validators.ge(1), attrs.validators.le(sk.LIMITS.values // 10)])
-    input: InputSpec = "binary"
+    samples: int | None = attrs.field(
+        default=None,
+        validator=attrs.validators.optional([attrs.validators.ge(1), attrs.validators.le(sk.LIMITS.values // 10)]),
+    )
+    input: Literal["binary", "gaussian", "data", "test"] | list[tuple[float, float]] = "binary"
     amplitude: float = 1.0
     noise: bool = True
     snr_db: float | None = None
-    seed: int = attrs.field(default=0, validator=attrs.validators.ge(0))
+    seed: int | None = attrs.field(default=None, validator=attrs.validators.optional(attrs.validators.ge(0)))
     into: Literal["data", "test"] = "data"
 
     def check(self, plan: sk.Plan) -> None:
-        sk.create("model", self.model).state_space()
+        if self.model == "fit":
+            plan.needs("fit")
+        else:
+            sk.create("model", self.model).state_space()
+        if self.input in _RECORDS:
+            plan.needs(str(self.input))
+            if (self.samples, self.amplitude, self.snr_db) != (None, 1.0, None):
+                raise sk.SysidError(f"samples, amplitude and snr_db are for a drawn input, not for {self.input!r}.")
+        elif self.samples is None:
+            raise sk.SysidError("It needs a value for 'samples'.")
         if self.snr_db is not None and not self.noise:
             raise sk.SysidError("snr_db sets the noise, but noise is false.")
         plan.makes(self.into)
 
     def run(self, context: sk.Context) -> None:
-        model, excitation = sk.create("model", self.model), Excitation.of(self.input, self.amplitude)
-        model = model if self.snr_db is None else at_snr(model, excitation, self.snr_db)
-        u = excitation.draw(model, self.samples, np.random.default_rng([self.seed, 1]))
-        setattr(context, self.into, sk.simulate(model, u, self.noise, self.seed))
+        subject = context.fit if self.model == "fit" else sk.create("model", self.model)
+        assert subject is not None
+        seed = _claim_seed(context) if self.seed is None else self.seed
+        if self.input in _RECORDS:
+            record = sk.simulate(subject, getattr(context, str(self.input)), self.noise, seed)
+        else:
+            record = self._on_drawn_input(subject, seed)
+        setattr(context, self.into, record)
+
+    def _on_drawn_input(self, subject: sk.Fit | sk.Model, seed: int) -> xr.Dataset:
+        assert self.samples is not None
+        model = subject.model if isinstance(subject, sk.Fit) else subject
+        excitation = Excitation.of(cast(InputSpec, self.input), self.amplitude)
+        if self.snr_db is not None:
+            model = at_snr(model, excitation, self.snr_db)
+        u = excitation.draw(model, self.samples, np.random.default_rng([seed, 1]))
+        return sk.simulate(
+            attrs.evolve(subject, model=model) if isinstance(subject, sk.Fit) else model, u, self.noise, seed
+        )
+
+
+def _claim_seed(context: sk.Context) -> int:
+    """The lowest seed that no `simulate` step has. It is noted in the running pipeline, which a saved fit holds."""
+    tables = [table for table in context.pipeline.get("step", ()) if table["use"].rpartition(":")[2] == "simulate"]
+    taken = {table["seed"] for table in tables}
+    seed = next(seed for seed in itertools.count() if seed not in taken)
+    # The steps before this one have claimed theirs, so the first without a seed is this one.
+    own: dict[str, Any] = next((table for table in tables if table["seed"] is None), {})
+    own["seed"] = seed
+    return seed

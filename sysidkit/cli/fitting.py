@@ -1,0 +1,170 @@
+"""The commands that make fits: `select`, `fit`, `batch` and `run`."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from pathlib import Path
+from typing import Any
+
+import click
+
+import sysidkit as sk
+from sysidkit.cli import flags, steps, values
+from sysidkit.cli.printing import INTERRUPTED, echo_json, echo_result
+from sysidkit.errors import SysidError
+from sysidkit.reporting.advice import speak_to, worded
+
+_files = click.argument("files", nargs=-1, required=True, type=flags.PATH)
+
+
+@click.command()
+@_files
+@flags.results
+@flags.candidates
+@flags.fitting
+@flags.reading
+@flags.plugin
+@flags.scheduler
+@flags.as_json
+def select(**options: Any) -> int:
+    """Find the best model for FILES, by cross-validation.
+
+    Every order, installed family and dead time is searched, unless flags narrow the search. Several files are separate
+    experiments on one system.
+    """
+    search = flags.take(options, "orders", "models", "focuses", "folds", "horizon") | steps.take_fitting(options)
+    return _fit_and_score({"use": "select", **search}, **options)
+
+
+@click.command()
+@_files
+@click.option(
+    "--order", metavar="N|auto", help="The number of states, or 'auto' to select order, model and focus.  [default: 2]"
+)
+@flags.results
+@flags.one_model
+@flags.fitting
+@flags.reading
+@flags.plugin
+@flags.scheduler
+@flags.as_json
+def fit(order: str | None, **options: Any) -> int:
+    """Fit one model to FILES, which are separate experiments on one system."""
+    settings = flags.take(options, "model", "focus") | steps.take_fitting(options)
+    if order == "auto":
+        for key, plural in (("model", "models"), ("focus", "focuses")):
+            if key in settings:
+                settings[plural] = [settings.pop(key)]
+        return _fit_and_score({"use": "select", **settings}, **options)
+    if order is not None:
+        if not order.isdecimal():
+            raise click.BadParameter(f"{order!r} is neither a whole number nor 'auto'.", param_hint="--order")
+        settings["order"] = int(order)
+    return _fit_and_score({"use": "identify", **settings}, **options)
+
+
+def _fit_and_score(
+    search: steps.Table,
+    files: tuple[Path, ...],
+    output: Path | None,
+    report: Path | None,
+    train: str | None,
+    test: tuple[Path, ...],
+    scheduler: str | None,
+    as_json: bool,
+    **reading: Any,
+) -> int:
+    pipeline = [*steps.records(files, train, test, reading), search, {"use": "validate"}]
+    if output:
+        pipeline.append({"use": "save", "path": output})
+    if report:
+        pipeline.append({"use": "report", "path": report})
+    return echo_result(steps.run_steps(pipeline, scheduler), as_json)
+
+
+@click.command()
+@_files
+@click.option("--order", type=int, help="The number of states.  [default: 2]")
+@click.option(
+    "-o", "--output", type=flags.PATH, required=True, help="The folder for the fits: NAME.fit.nc for each file."
+)
+@flags.one_model
+@flags.fitting
+@flags.reading
+@flags.plugin
+@flags.scheduler
+def batch(files: tuple[Path, ...], output: Path, scheduler: str | None, **options: Any) -> int:
+    """Fit a model to each of FILES. A file that fails is reported, and the rest are kept."""
+    from sysidkit.reporting.summary import aligned
+
+    settings = flags.take(options, "order", "model", "focus") | steps.take_fitting(options)
+    targets = [output / f"{file.stem}.fit.nc" for file in files]
+    _check_targets(files, targets)
+    rows = []
+    for file, target, result in zip(files, targets, _fit_each(files, options, settings, scheduler), strict=True):
+        if isinstance(result, SysidError):
+            click.echo(f"Error: {file}: {worded(str(result))}", err=True)
+            continue
+        result.save(target)
+        rows.append([str(target), f"{result.log_likelihood:.2f}", result.stop_reason])
+        for note in result.warnings:
+            click.echo(f"Warning: {file}: {worded(note)}", err=True)
+    click.echo(aligned([["Fit", "Log-likelihood", "Stop"], *rows]))
+    if any(row[-1] == "interrupted" for row in rows):
+        return INTERRUPTED
+    return 0 if len(rows) == len(files) else 2
+
+
+def _check_targets(files: tuple[Path, ...], targets: list[Path]) -> None:
+    plan = sk.Plan()
+    for file in files:
+        with contextlib.suppress(SysidError):  # Reported later, with the other failures.
+            plan.reads(file)
+    for target in targets:
+        plan.writes(target)
+
+
+def _fit_each(files: tuple[Path, ...], reading: steps.Table, settings: steps.Table, scheduler: str | None) -> list[Any]:
+    """A fit, or an error, for each file."""
+    from sysidkit.parallel import dask_executor
+
+    records = {}
+    results: dict[int, Any] = {}
+    for index, file in enumerate(files):
+        try:
+            steps.require_outputs(file, reading)
+            records[index] = sk.read(file, **flags.given(reading))
+        except SysidError as error:
+            results[index] = error
+    with dask_executor(scheduler) as executor, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"Record \d+ failed")  # The caller reports it by the file's name.
+        results.update(zip(records, sk.identify_batch(records.values(), executor=executor, **settings), strict=True))
+    return [results[index] for index in range(len(files))]
+
+
+@click.command()
+@click.argument("pipeline", type=flags.PATH)
+@click.option("--check", is_flag=True, help="Check the pipeline, and run nothing.")
+@click.option(
+    "--set",
+    "overrides",
+    multiple=True,
+    callback=values.assignments,
+    metavar="STEP.KEY=VALUE",
+    help="Override a value, as in identify.order=3.",
+)
+@flags.plugin
+@flags.scheduler
+@flags.as_json
+def run(pipeline: Path, check: bool, overrides: dict[str, Any], scheduler: str | None, as_json: bool) -> int:
+    """Run a TOML pipeline, or the one that a saved fit holds."""
+    speak_to("pipeline")
+    context = sk.run(pipeline, overrides=overrides | flags.given({"scheduler": scheduler}), check=check)
+    if not check:
+        return echo_result(context, as_json)
+    if as_json:
+        echo_json(context.pipeline)
+    else:
+        click.echo(f"{pipeline} is in order: {', '.join(step['use'] for step in context.pipeline['step'])}.")
+    return 0

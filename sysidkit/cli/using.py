@@ -1,0 +1,129 @@
+"""The commands that use a stored fit: `validate`, `simulate`, `predict` and `export`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from sysidkit.cli import flags, steps
+from sysidkit.cli.printing import echo_json, echo_written
+from sysidkit.reporting.advice import worded
+
+_fit = click.argument("fit_file", metavar="FIT", type=flags.PATH)
+_series = click.option("-o", "--output", type=flags.PATH, help="A .nc or .csv file. By default, CSV is printed.")
+
+
+@click.command()
+@_fit
+@click.argument("files", nargs=-1, required=True, type=flags.PATH)
+@click.option("--horizon", type=int, help="Steps ahead, for the prediction's scores.  [default: 1]")
+@click.option("--lags", type=int, help="The reach of the residual tests.  [default: 20]")
+@click.option("-o", "--output", type=flags.PATH, help="Save the scores and their series here, as netCDF.")
+@flags.report
+@click.option(
+    "--data",
+    multiple=True,
+    type=flags.PATH,
+    metavar="FILE",
+    help="The file that was fitted, read with the same flags. It gives the report its intervals.",
+)
+@flags.operating_point
+@flags.reading
+@flags.plugin
+@flags.as_json
+def validate(
+    fit_file: Path,
+    files: tuple[Path, ...],
+    output: Path | None,
+    report: Path | None,
+    data: tuple[Path, ...],
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Score FIT on FILES, and test its errors. Channels default to those of FIT."""
+    scoring = flags.take(options, "horizon", "lags")
+    drawing = flags.take(options, "operating_point")
+    if (data or drawing) and not report:
+        raise click.UsageError("--data and --operating-point are for the report. Give --report too.")
+    pipeline = [{"use": "load", "path": fit_file}, steps.source(files, options, like="fit", into="test")]
+    if data:
+        pipeline.append(steps.source(data, options, like="fit"))
+    pipeline.append({"use": "validate", **scoring})
+    if output:
+        pipeline.append({"use": "save", "path": output, "what": "validation"})
+    if report:
+        pipeline.append({"use": "report", "path": report, **drawing})
+    context = steps.run_steps(pipeline)
+    _echo_scores(context.fit, as_json)
+    if not as_json:
+        echo_written(context)
+
+
+def _echo_scores(fit: Any, as_json: bool) -> None:
+    from sysidkit.reporting import summary, tables
+    from sysidkit.reporting.findings import findings
+
+    for note in findings(fit, fit.validation, None):
+        click.echo(f"Warning: {worded(str(note))}", err=True)
+    if as_json:
+        echo_json(summary.as_data(fit))
+        return
+    for rows in (tables.scores(fit.validation), tables.residual_tests(fit.validation)):
+        if rows:
+            click.echo(summary.aligned(rows) + "\n")
+
+
+@click.command()
+@_fit
+@click.argument("file", type=flags.PATH)
+@click.option("--noise", is_flag=True, help="Add the model's process and measurement noise.")
+@click.option("--seed", type=int, help="The seed of that noise.  [default: 0]")
+@_series
+@flags.reading_inputs
+@flags.plugin
+def simulate(fit_file: Path, file: Path, noise: bool, output: Path | None, **options: Any) -> None:
+    """Simulate FIT on the inputs in FILE, which needs no outputs.
+
+    The simulation starts from the model's own initial state. Channels default to those of FIT.
+    """
+    simulation = {"use": "simulate", "model": "fit", "input": "data", "noise": noise, **flags.take(options, "seed")}
+    reading = steps.source([file], options, like="fit", outputs=[])
+    _deliver([{"use": "load", "path": fit_file}, reading, simulation], "data", output)
+
+
+@click.command()
+@_fit
+@click.argument("file", type=flags.PATH)
+@click.option("--horizon", type=int, default=1, show_default=True, help="Steps ahead.")
+@_series
+@flags.reading
+@flags.plugin
+def predict(fit_file: Path, file: Path, horizon: int, output: Path | None, **options: Any) -> None:
+    """Predict the outputs in FILE, and forecast those that are missing. Channels default to those of FIT."""
+    reading = steps.source([file], options, like="fit")
+    _deliver([{"use": "load", "path": fit_file}, reading, {"use": "predict", "horizon": horizon}], "prediction", output)
+
+
+def _deliver(pipeline: list[steps.Table], what: str, output: Path | None) -> None:
+    """Run the steps, and save or print the series that they make."""
+    from sysidkit.storage.datasets import as_csv
+
+    if output is not None:
+        echo_written(steps.run_steps([*pipeline, {"use": "save", "path": output, "what": what}]))
+        return
+    context = steps.run_steps(pipeline)
+    made: dict[str, Any] = context.results | {"data": context.data}
+    click.echo(as_csv(made[what]), nl=False)
+
+
+@click.command()
+@_fit
+@click.option("-o", "--output", type=flags.PATH, required=True, help="A .mat or a .c file.")
+@flags.operating_point
+@flags.plugin
+def export(fit_file: Path, output: Path, operating_point: Any) -> None:
+    """Write FIT for MATLAB and Octave, or as C99 code."""
+    writing = {"use": "export", "path": output, "operating_point": operating_point}
+    echo_written(steps.run_steps([{"use": "load", "path": fit_file}, writing]))

@@ -1,0 +1,114 @@
+"""Puts advice in the terms of the user's own interface.
+
+Messages are written for Python, as in `delays="auto"`. Someone at a terminal should read `--delays auto`, and someone
+with a pipeline `delays = "auto"`.
+"""
+
+import ast
+import json
+import re
+import shlex
+from contextvars import ContextVar
+from typing import Any, Literal
+
+Interface = Literal["python", "pipeline", "command"]
+
+# The arguments that are pipeline keys and flags too.
+FITTING = (
+    *("order", "orders", "model", "models", "focus", "focuses", "identifier", "estimator", "fixed", "offsets"),
+    *("stable", "ridge", "seed", "noise", "initial_state", "delays", "closed_loop", "robust", "folds", "horizon"),
+    "operating_point",
+)
+READING = (
+    *("inputs", "outputs", "time", "dt", "time_unit", "dayfirst", "resample", "fill", "uneven", "reader"),
+    *("delimiter", "decimal", "encoding", "header", "names", "missing", "sheet", "group"),
+)
+# Options of an identifier, which have flags of their own.
+SEARCHING = ("max_starts", "max_iterations")
+
+QUOTED_LINE = " The line"  # What follows this in a message is from the user's file, and is left as it is.
+
+_KEY = "|".join((*FITTING, *READING, *SEARCHING))
+_VALUE = r"""True|False|"[^"]*"|'[^']*'|\[[^\]]*\]|\([^)]*\)|\{[^}]*\}|-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"""
+_OWN_WORD = r"""(?<![\w'"/.=-])"""  # A name in quotes or in a path is the user's text.
+_SETTING = re.compile(rf"{_OWN_WORD}({_KEY}) ?= ?({_VALUE})")
+_NAMED_OPTION = re.compile(rf"\b(?:[Tt]he )?option ({_KEY})\b(?: or ({_KEY})\b)?")
+_BARE_KEY = re.compile(rf"""{_OWN_WORD}(max_starts|max_iterations|operating_point|time_unit)(?![\w'"=]| =)""")
+_COMMAND_PHRASES = {
+    r",? or a '\w+' step": "",
+    r"set time to false and give dt": "give --time false and --dt",
+    r"set time to false": "give --time false",
+    r"the model '(\w+)'(?=\.)": r"--model \1",
+    r"Open it with sk\.load": "Look at it with 'sysidkit show'",
+    r"To read a record, use sk\.read": "Give the fit first, and then the record",
+    r"\bsk\.select\b": "'sysidkit select'",
+    r"^(Unknown (?:model|estimator|identifier|reader) .*)": r"\1 For one of your own, give its file with --plugin.",
+    r"Install or register it": "Install it, or give its file with --plugin",
+}
+
+_interface: ContextVar[Interface] = ContextVar("interface", default="python")
+
+
+def speak_to(interface: Interface) -> None:
+    """Set the interface for the rest of the present `contextvars` context."""
+    _interface.set(interface)
+
+
+def worded(message: str) -> str:
+    """The message, with the options that it names spelt as the present user would type them."""
+    advice, mark, quotation = message.partition(QUOTED_LINE)
+    if _interface.get() == "command":
+        advice = _for_command(advice)
+    elif _interface.get() == "pipeline":
+        advice = _for_pipeline(advice)
+    return advice + mark + quotation
+
+
+def flag_of(key: str) -> str:
+    return "--" + key.replace("_", "-")
+
+
+def _for_command(message: str) -> str:
+    for phrase, replacement in _COMMAND_PHRASES.items():
+        message = re.sub(phrase, replacement, message)
+    message = _SETTING.sub(lambda found: _respelt(found, _as_flag), message)
+    message = _NAMED_OPTION.sub(lambda found: " or ".join(map(flag_of, filter(None, found.groups()))), message)
+    return _BARE_KEY.sub(lambda found: flag_of(found[1]), message)
+
+
+def _for_pipeline(message: str) -> str:
+    message = _SETTING.sub(lambda found: _respelt(found, lambda key, value: f"{key} = {_as_toml(value)}"), message)
+    message = re.sub(r"\bsk\.select\b", "a 'select' step", message)
+    return _BARE_KEY.sub(_where_it_goes, message)
+
+
+def _where_it_goes(found: re.Match[str]) -> str:
+    key = found[1]
+    return f'{key} in identifier = {{ name = "auto", {key} = ... }}' if key in SEARCHING else key
+
+
+def _respelt(found: re.Match[str], spell: Any) -> str:
+    try:
+        return spell(found[1], ast.literal_eval(found[2]))
+    except (ValueError, SyntaxError, TypeError):  # It only looked like a value.
+        return found[0]
+
+
+def _as_flag(key: str, value: Any) -> str:
+    if key == "offsets" and value is False:
+        return "--no-offsets"
+    if isinstance(value, bool) and key not in ("time", "dayfirst"):
+        return flag_of(key) if value else f"no {flag_of(key)}"
+    if isinstance(value, dict) and "name" not in value:
+        return " ".join(f"{flag_of(key)} {shlex.quote(f'{name}={_as_toml(item)}')}" for name, item in value.items())
+    if isinstance(value, list | tuple):
+        value = ",".join(map(str, value))
+    return f"{flag_of(key)} {shlex.quote(value if isinstance(value, str) else _as_toml(value))}"
+
+
+def _as_toml(value: Any) -> str:
+    if isinstance(value, dict):
+        keys = (key if re.fullmatch(r"[\w-]+", key, re.ASCII) else json.dumps(key) for key in value)
+        pairs = ", ".join(f"{key} = {_as_toml(item)}" for key, item in zip(keys, value.values(), strict=True))
+        return f"{{ {pairs} }}"
+    return json.dumps(value, ensure_ascii=False)

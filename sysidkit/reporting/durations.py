@@ -1,0 +1,52 @@
+"""Times in the unit that a reader would choose."""
+
+from typing import NamedTuple
+
+import xarray as xr
+
+_SECONDS = {"ns": 1e-9, "µs": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "days": 86400.0}
+_SPELLINGS = {"us": "µs", "d": "days", "day": "days"}
+_ENOUGH = 4  # A larger unit is used once a span holds this many of it: 200 s, but 5 min.
+
+
+class Clock(NamedTuple):
+    """The unit in which a record counts time. It is "samples" where there is no sample time, and "" if unstated."""
+
+    unit: str
+
+    @classmethod
+    def of(cls, result: xr.Dataset) -> "Clock":
+        stated = str(result["time"].attrs.get("units", "")) if "time" in result.coords else ""
+        if not stated and result.attrs.get("dt") == 1:
+            return cls("samples")
+        return cls(_SPELLINGS.get(stated, stated))
+
+    @property
+    def seconds(self) -> float | None:
+        """The seconds in one unit, if that is known."""
+        return _SECONDS.get(self.unit)
+
+    def suited_to(self, span: float) -> tuple[float, str]:
+        """The unit in which to state `span`: its size in the record's unit, and its name."""
+        if self.seconds is None or not 0 < span < float("inf"):
+            return 1.0, self.unit
+        fitting = [name for name, size in _SECONDS.items() if span * self.seconds >= size * _least_count(size)]
+        name = fitting[-1] if fitting else "ns"
+        return _SECONDS[name] / self.seconds, name
+
+    def text(self, duration: float) -> str:
+        size, name = self.suited_to(abs(duration))
+        return f"{duration / size:.4g} {name}".strip()
+
+    def label(self, quantity: str, unit: str | None = None) -> str:
+        unit = self.unit if unit is None else unit
+        return f"{quantity} [{unit}]" if unit else quantity
+
+    @property
+    def frequency_unit(self) -> str:
+        known = {"s": "Hz", "samples": "cycles a sample", "": "cycles a unit of time", "days": "cycles a day"}
+        return known.get(self.unit, f"cycles/{self.unit}")
+
+
+def _least_count(seconds: float) -> int:
+    return _ENOUGH if seconds > 1 else 1

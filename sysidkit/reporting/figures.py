@@ -1,0 +1,66 @@
+"""Chooses a report's plots."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from sysidkit.reporting import plots
+from sysidkit.reporting.evidence import Evidence
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LONG = 1000  # Samples. A plot is about this many pixels wide, so it hides the detail of a longer record.
+_CLOSE_UP = (200, 600)  # Samples. A close-up shows a tenth of the record, but within these limits.
+_EARLY = 0.02  # A plot cannot show what a step response does within this share of its length.
+_MUCH = 0.2  # The share of its range that a response must cover by then to get a close-up.
+_FEW = 10  # Samples. A close-up of fewer shows nothing new.
+
+
+def figures_of(evidence: Evidence) -> Iterator[tuple[str, Figure]]:
+    """Each plot that there is something to draw in, with the name by which the page knows it."""
+    fit, scores, responses = evidence.fit, evidence.scores, evidence.responses
+    over_time = plots.prediction if evidence.by_predictions else plots.simulation
+    yield "record", over_time(scores)
+    if scores.sizes["time"] > _LONG:
+        rows = _worst_stretch(scores, "y_predicted" if evidence.by_predictions else "y_simulated")
+        yield "close_up", over_time(scores, rows=rows)
+    if "autocorrelation" in scores:
+        yield "residuals", plots.residuals(scores)
+        yield "spectrum", plots.spectrum(scores)
+    if responses is not None:
+        yield "poles", plots.poles(responses)
+    if responses is not None and responses.sizes["input"]:
+        yield "step", plots.step_response(responses)
+        if early := _hidden_start(responses["step"].values):
+            yield "step_start", plots.step_response(responses.isel(time=slice(early)))
+        yield "frequency", plots.frequency_response(responses)
+    if fit.candidates is not None:
+        yield "candidates", plots.candidates(fit)
+    yield "convergence", plots.convergence(fit)
+
+
+def _worst_stretch(scores: xr.Dataset, estimate: str) -> slice:
+    """The rows with the largest errors, each output's counted against its own mean square."""
+    length = int(np.clip(scores.sizes["time"] // 10, *_CLOSE_UP))
+    error = np.clip(np.nan_to_num(scores["y_measured"].values - scores[estimate].values), -1e100, 1e100)
+    squares = error**2 / np.maximum((error**2).mean(axis=0), np.finfo(float).tiny)
+    running = np.concatenate([[0], np.cumsum(squares.sum(axis=1))])
+    sums = running[length:] - running[:-length]
+    # Of the stretches that hold nearly as much as the worst, the middle one has the trouble at its centre.
+    worst = int(np.argmax(sums))
+    near = np.flatnonzero(sums[max(worst - length, 0) : worst + length] >= 0.9 * sums[worst]) + max(worst - length, 0)
+    start = int(near[len(near) // 2])
+    return slice(start, start + length)
+
+
+def _hidden_start(step: np.ndarray) -> int:
+    """The samples for a close-up of step responses that do much at once and then creep, or 0 if none is needed."""
+    early = int(_EARLY * len(step))
+    if early < _FEW or not np.isfinite(step).all():
+        return 0
+    return 2 * early if (np.ptp(step[:early], axis=0) > _MUCH * np.ptp(step, axis=0)).any() else 0

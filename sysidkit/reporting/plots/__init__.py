@@ -1,0 +1,23 @@
+"""The report's plots.
+
+Each function returns a matplotlib `Figure`, which shows itself in a notebook and has `savefig`. None touches pyplot's
+global state. Only the first eight inputs and outputs are drawn.
+"""
+
+from sysidkit.reporting.plots.errors import residuals, spectrum
+from sysidkit.reporting.plots.records import prediction, simulation
+from sysidkit.reporting.plots.responses import frequency_response, step_response
+from sysidkit.reporting.plots.roots import poles
+from sysidkit.reporting.plots.search import candidates, convergence
+
+__all__ = [
+    "candidates",
+    "convergence",
+    "frequency_response",
+    "poles",
+    "prediction",
+    "residuals",
+    "simulation",
+    "spectrum",
+    "step_response",
+]
