@@ -105,6 +105,22 @@ candidates = _all(
     click.option("--horizon", type=int, help="Score predictions this many steps ahead, and not simulations."),
 )
 fitting = _all(
+    _list(
+        "--delays",
+        parse=values.delays,
+        metavar="auto|N,N",
+        help="The inputs' dead times in samples: one for all, one each, or NAME=N. 'auto' finds them.",
+    ),
+    click.option(
+        "--noise",
+        type=click.Choice(["independent", "correlated"]),
+        help="Whether the process and measurement noise go together, as in ARMAX.  [default: independent]",
+    ),
+    click.option(
+        "--initial-state",
+        type=click.Choice(["shared", "each"]),
+        help="Whether each experiment has a first state of its own.  [default: shared]",
+    ),
     _list("--fixed", parse=values.assignments, metavar="NAME=VALUE", help="Hold a parameter, as in D=0."),
     click.option("--offsets/--no-offsets", default=None, help="Fit the two offsets.  [default: offsets]"),
     _switch("--stable", "Keep the poles inside the unit circle."),
@@ -121,4 +137,7 @@ fitting = _all(
     ),
     click.option("--seed", type=int, help="The seed of the random starts.  [default: 0]"),
 )
-FITTING_KEYS = ("fixed", "offsets", "stable", "ridge", "identifier", "estimator", "seed")
+FITTING_KEYS = (
+    *("delays", "noise", "initial_state"),
+    *("fixed", "offsets", "stable", "ridge", "identifier", "estimator", "seed"),
+)

@@ -73,6 +73,18 @@ def test_select_is_narrowed_by_flags_and_scored_on_another_file(cli, log, truth)
     assert "lower end first" in cli("select", log, *CHANNELS, "--orders", "4-2")[2]
 
 
+@pytest.mark.parametrize("delays", ["2", "Valve=2"])
+def test_the_model_options_reach_the_fit(cli, log, delays):
+    options = "--delays", delays, "--noise", "correlated", "--initial-state", "each", "--model", "linear"
+    status, _, err = cli(
+        "fit", log, log, *CHANNELS, *options, "--identifier", "ml", "--max-iterations", 2, "-o", "fit.nc"
+    )
+    assert status == 0, err
+    model = sk.load("fit.nc").model
+    assert (model.delays, model.cross_cov.shape, model.initial_means.shape) == ((2,), (2, 1), (2, 2))
+    assert sk.run("fit.nc", overrides={"save.path": "again.nc"}).fit.model == model
+
+
 def test_advice_names_flags_that_work(cli, log):
     arguments = "fit", log, *CHANNELS, "--identifier", "subspace,ml", "--max-iterations"
     assert "Raise --max-iterations" in cli(*arguments, 1, "-o", "fit.nc")[2]

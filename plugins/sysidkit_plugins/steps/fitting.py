@@ -7,6 +7,8 @@ import attrs
 import sysidkit as sk
 
 Focus = Literal["prediction", "simulation"]
+# Left out, these take the default of `identify` or of `select`, and are no part of the settings that name a study.
+_PASSED_IF_GIVEN = ("noise", "initial_state", "delays")
 
 
 @attrs.frozen(kw_only=True)
@@ -19,10 +21,14 @@ class FitOptions(sk.Step):
     stable: bool = False
     ridge: float = 0.0
     seed: int = 0
+    noise: Literal["independent", "correlated"] | None = None
+    initial_state: Literal["shared", "each"] | None = None
+    delays: Literal["auto"] | int | list[int] | dict[str, int] | None = None
 
     def arguments(self, owner: type) -> dict[str, Any]:
         """The fields that `owner` has, by name."""
-        return {field.name: getattr(self, field.name) for field in attrs.fields(owner)}
+        values = {field.name: getattr(self, field.name) for field in attrs.fields(owner)}
+        return {key: value for key, value in values.items() if value is not None or key not in _PASSED_IF_GIVEN}
 
 
 @attrs.frozen(kw_only=True)
