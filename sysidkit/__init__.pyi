@@ -5,12 +5,14 @@ from .data.joining import concat as concat
 from .data.repair import fill_inputs as fill_inputs
 from .data.repair import resample as resample
 from .data.signals import Signals as Signals
+from .diagnostics.process_figures import describe as describe
 from .diagnostics.uncertainty import uncertainty as uncertainty
 from .diagnostics.validation import validate as validate
 from .errors import NumericalError as NumericalError
 from .errors import SysidError as SysidError
 from .errors import SysidWarning as SysidWarning
 from .errors import import_extra as import_extra
+from .exporting.export import export as export
 from .exporting.libraries import to_control as to_control
 from .exporting.libraries import to_scipy as to_scipy
 from .fitting.objective import Objective as Objective

@@ -45,6 +45,10 @@ def run_page(page, root, cli, monkeypatch):
             Path(named[1]).write_text(code)
         elif language == "python":
             exec(compile(code, page.name, "exec"), namespace)
+        elif language == "c":
+            if shutil.which("gcc"):
+                compiler = ["gcc", "-std=c99", "-Wall", "-Werror", "-xc", "-c", "-"]
+                subprocess.run(compiler, input=code.encode(), check=True)
         else:
             for command in re.split(r"\n| && ", code.strip()):
                 _run_command(command, cli, monkeypatch)

@@ -19,6 +19,7 @@ from sysidkit.fitting.family import check_family, settle
 from sysidkit.identification.job import Job
 from sysidkit.identification.requested_parts import InitialState, Noise, check_delays, with_requested_parts
 from sysidkit.inference.estimation import paired
+from sysidkit.inference.labels import time_unit_of
 from sysidkit.interfaces import held
 from sysidkit.interfaces.identifier import Identifier
 from sysidkit.interfaces.model import form_of
@@ -126,6 +127,8 @@ def prepare(
         "identifier": [describe(stage) for stage in chain],
         "initial": plain(start.parameters) if has_start else None,
         "samples": len(signals.y),
+        "input_mean": signals.u.mean(axis=0).tolist(),
+        "time_unit": time_unit_of(start, data),
         "data_sha256": digest(signals),
         "data_marks": marks_of(signals.y),
         "versions": _versions() | _plugin_versions([start, estimator, *chain]),

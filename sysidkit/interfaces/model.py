@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import attrs
@@ -75,6 +75,13 @@ class Model(ABC):
     def transition_features(self, u: Array) -> Array:
         """The weights a_j(t) of the form's `N[j]`, as (samples, features). By default there are none."""
         return np.empty((len(u), 0))
+
+    def feature_formulas(self) -> Mapping[str, Sequence[str]]:
+        """For export to C: by the name of each method that gives features, a formula for each of its columns.
+
+        One is like "tanh(u[0] / 2.5)". A method whose columns are all 1 or an input needs none.
+        """
+        return {}
 
     def known(self, u: Array) -> Known:
         """All three kinds of feature for the inputs of one experiment, after their delays."""

@@ -12,6 +12,7 @@ import xarray as xr
 
 from sysidkit.interfaces.model import declared_in
 from sysidkit.plugin_system.components import plain
+from sysidkit.reporting.process_rows import process_rows
 from sysidkit.storage.fits import family_of
 
 if TYPE_CHECKING:
@@ -65,6 +66,7 @@ def facts(fit: Fit) -> list[tuple[str, str]]:
             "Poles",
             ", ".join(f"{p.real:.4g}" + f" +/- {p.imag:.4g}j" * bool(p.imag) for p in _poles(fit) if p.imag >= 0),
         ),
+        *process_rows(fit),
     ]
     for name, item in {} if model.is_black_box else declared_in(model).items():
         if not item.dims:

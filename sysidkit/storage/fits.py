@@ -3,6 +3,7 @@
 import json
 import warnings
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, get_args
 
 import attrs
@@ -42,6 +43,8 @@ def _variables(arrays: Mapping[str, Array], dims: Mapping[str, tuple[str, ...]])
 
 
 def save(fit: Fit, path: PathLike) -> None:
+    if Path(path).suffix.lower() in (".mat", ".c"):
+        raise SysidError(f"A fit is saved as netCDF, so name the file .nc. To write {path}, use sk.export.")
     model, declared = fit.model, declared_in(fit.model)
     dims = model.dims if isinstance(model, StoredModel) else {name: item.dims for name, item in declared.items()}
     root = _variables(model.parameters, dims)

@@ -1,5 +1,7 @@
 """A small smooth basis for a static curve on each input: natural cubic splines through knots that the record sets."""
 
+import itertools
+
 import numpy as np
 
 import sysidkit as sk
@@ -44,6 +46,23 @@ def bumps(values: sk.Array, knots: tuple[float, ...]) -> sk.Array:
     straight = behind * heights[piece] + ahead * heights[piece + 1]
     curved = (behind**3 - behind) * bends[piece] + (ahead**3 - ahead) * bends[piece + 1]
     return straight + curved * widths[piece, None] ** 2 / 6
+
+
+def curve_formulas(knots: Knots) -> list[str]:
+    """The columns of `curve_features` as formulas, for export. A bump is one cubic between each two knots."""
+    from scipy.interpolate import CubicSpline  # Slow to import, and only an export needs it.
+
+    formulas = [f"u[{index}]" for index in range(len(knots))]
+    for index, points in enumerate(knots):
+        for heights in np.eye(len(points))[1:-1]:
+            cubics = CubicSpline(points, heights, bc_type="natural").c.T.tolist()
+            formula = f"0 if u[{index}] <= {points[0]!r} else "
+            for (start, end), (third, second, first, height) in zip(itertools.pairwise(points), cubics, strict=True):
+                past = f"(u[{index}] - {start!r})"
+                cubic = f"{height!r} + {past} * ({first!r} + {past} * ({second!r} + {past} * {third!r}))"
+                formula += f"{cubic} if u[{index}] < {end!r} else "
+            formulas.append(formula + "0")
+    return formulas
 
 
 def curve_features(u: sk.Array, knots: Knots) -> sk.Array:

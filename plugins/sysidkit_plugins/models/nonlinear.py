@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 import sysidkit as sk
-from sysidkit_plugins.models.curves import Knots, curve_features, knots_for
+from sysidkit_plugins.models.curves import Knots, curve_features, curve_formulas, knots_for
 
 
 def _increasing_lists(lists: Any) -> Knots:
@@ -35,6 +35,9 @@ class _WithCurve(sk.MatrixModel):
 
     def input_features(self, u: sk.Array) -> sk.Array:
         return curve_features(u, self.knots)
+
+    def feature_formulas(self) -> dict[str, list[str]]:
+        return {"input_features": curve_formulas(self.knots)} if self.knots else {}
 
     def _with_knots_for(self, u: sk.Array) -> Self:
         if self.knots:
@@ -76,6 +79,10 @@ class Bilinear(_WithCurve):
 
     def features(self, u: sk.Array) -> sk.Array:
         return np.column_stack([np.ones(len(u)), self.transition_features(u)])
+
+    def feature_formulas(self) -> dict[str, list[str]]:
+        held = [f"min(max(u[{index}], {low!r}), {high!r})" for index, (low, high) in enumerate(self.input_range)]
+        return super().feature_formulas() | ({"transition_features": held, "features": ["1", *held]} if held else {})
 
     def adapted_to(self, u: sk.Array) -> Self:
         if not u.shape[1]:

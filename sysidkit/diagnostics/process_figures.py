@@ -1,0 +1,200 @@
+"""`describe`: the figures by which engineers know a process, in the user's units."""
+
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+import xarray as xr
+from scipy.special import ndtri
+
+from sysidkit.arrays import Array
+from sysidkit.data.signals import Signals
+from sysidkit.diagnostics.delta_method import standard_deviations
+from sysidkit.errors import SysidError
+from sysidkit.inference.continuous import physical_form
+from sysidkit.inference.estimation import as_model, sampled_like
+from sysidkit.inference.labels import channel_coords, time_unit_of
+from sysidkit.inference.linearisation import horizon_of, linearise, tangent
+from sysidkit.inference.modes import FOREVER, integrating_part
+from sysidkit.inference.operating_point import point_or_mean
+from sysidkit.inference.steady_filter import steady_filter
+from sysidkit.interfaces.fit import Fit
+from sysidkit.interfaces.model import Model, delays_of, form_of
+from sysidkit.options import checked
+
+_PAIR = ("output", "input")
+_DIMS = {
+    "dc_gain": _PAIR,
+    "ramp_rate": _PAIR,
+    "time_constant": ("pole",),
+    "natural_frequency": ("pole",),
+    "damping": ("pole",),
+    "pole_real": ("pole",),
+    "pole_imag": ("pole",),
+    "zero_real": ("zero", *_PAIR),
+    "zero_imag": ("zero", *_PAIR),
+}
+_BOUNDS = {"natural_frequency": (0.0, np.inf), "damping": (-1.0, 1.0)}
+
+
+def describe(
+    fit: Fit | Model, data: xr.Dataset | None = None, operating_point: Any = None, *, level: float = 0.95
+) -> xr.Dataset:
+    """A model's gains, dead times, time constants and more, in the units of its record.
+
+    Parameters
+    ----------
+    fit
+        A fit or a model.
+    data
+        The record that was fitted. With it, the figures of the gains, poles and zeros get `_std`, `_lower` and
+        `_upper`, as in `uncertainty`.
+    operating_point
+        The constant input to linearise at: a value for each input, or a mapping of a fit's input names. By default,
+        the mean input of `data` or of the fit's record.
+    level
+        The probability that an interval covers the truth.
+
+    Returns
+    -------
+    xarray.Dataset
+        `dc_gain` (output, input): the change at rest for each unit of input, infinite through an integrator.
+        `ramp_rate` (output, input): the same for each unit of time, through the poles that are slower than the record.
+        `dead_time` and `operating_point` (input,).
+        `time_constant`, `natural_frequency` in radians a unit of time, and `damping` (pole,), slowest first. An
+        unstable pole has a negative time constant.
+        `pole_real`, `pole_imag` (pole,) and `zero_real`, `zero_imag` (zero, output, input), in the z plane. NaN pads
+        the zeros.
+        `kalman_gain` (state, output): K of the innovations form.
+
+    Examples
+    --------
+    >>> import sysidkit as sk
+    >>> lag = sk.create_model("linear", A=0.9, B=0.2, C=1, initial_cov=1, process_cov=0, measurement_cov=1, dt=0.5)
+    >>> figures = sk.describe(lag.replace(delays=[4]))
+    >>> [round(figures[name].item(), 2) for name in ("dc_gain", "dead_time", "time_constant")]
+    [2.0, 2.0, 4.75]
+    """
+    if not 0 < checked("level", level, float) < 1:
+        raise SysidError(f"level must lie between 0 and 1, not {level}.")
+    model = as_model(fit) if data is None else sampled_like(fit, Signals.from_dataset(data))
+    form_of(model, "Describing")
+    point = point_or_mean(fit, data, operating_point)
+    figures = Figures(model, point, horizon_of(fit))
+    values = figures.of(model)
+    variables: dict[str, Any] = {name: (dims, values[name]) for name, dims in _DIMS.items()}
+    if data is not None:
+        variables |= _intervals(fit, data, figures, values, ndtri((1 + level) / 2))
+    variables["dead_time"] = ("input", np.array(delays_of(model) or [0] * len(point)) * figures.dt)
+    variables["kalman_gain"] = (("state", "output"), steady_filter(tangent(model, point, figures.horizon).form).gain)
+    variables["operating_point"] = ("input", point)
+
+    time_unit = time_unit_of(fit, data)
+    attributes = {"dt": figures.dt, "time_unit": time_unit} | ({} if data is None else {"level": level})
+    result = xr.Dataset(variables, channel_coords(fit, data), attributes)
+    for name in result.data_vars if time_unit else ():
+        if str(name).startswith(("dead_time", "time_constant")):
+            result[name].attrs["units"] = time_unit
+        elif str(name).startswith("natural_frequency"):
+            result[name].attrs["units"] = f"rad/{time_unit}"
+    return result
+
+
+class Figures:
+    """The figures of a model and of those near it. Poles and zeros keep its order, so that they vary smoothly."""
+
+    def __init__(self, model: Model, point: Array, horizon: float, with_zeros: bool = True) -> None:
+        self.dt = model.dt or 1.0
+        self.horizon = horizon
+        self.is_physical = physical_form(model) is not None
+        self._point = point
+        system = linearise(model, point, horizon)
+        rates = self._rates(model, system.A)
+        self._rates_in_order = rates[np.lexsort((-rates.imag, -rates.real))]
+        self._zeros = system.zeros() if with_zeros else np.empty((0, *system.D.shape), complex)
+
+    def of(self, model: Model) -> dict[str, Array]:
+        system = linearise(model, self._point, self.horizon)
+        rates = self._rates(model, system.A)
+        with np.errstate(all="ignore"):
+            if self.is_physical:
+                rates = rates[_pairing(self._rates_in_order, rates)]
+            else:
+                rates = rates[_pairing(self._poles(self._rates_in_order), self._poles(rates))]
+            poles = self._poles(rates)
+            decay = 0.0 - rates.real  # Never -0, so that an integrator's time constant is +inf.
+            figures = {
+                "dc_gain": system.dc_gain(),
+                "ramp_rate": system.through(integrating_part(system.A, self.horizon)) / self.dt,
+                "decay": decay,
+                "turning": rates.imag,
+                "time_constant": 1 / decay,
+                "natural_frequency": np.abs(rates),
+                "damping": np.where(rates.imag == 0, np.sign(decay), decay / np.abs(rates)),
+                "pole_real": poles.real,
+                "pole_imag": poles.imag,
+            }
+        zeros = self._matched_zeros(system.zeros()) if len(self._zeros) else self._zeros
+        return figures | {"zero_real": zeros.real, "zero_imag": zeros.imag}
+
+    def _rates(self, model: Model, A: Array) -> Array:
+        """The poles in the s plane. A physical model has its own, which sampling may have aliased or lost."""
+        if (physical := physical_form(model)) is not None:
+            rates = np.linalg.eigvals(physical.A).astype(complex)
+        else:
+            poles = np.linalg.eigvals(A).astype(complex)
+            rates = 1j * np.angle(poles) / self.dt
+            with np.errstate(divide="ignore"):
+                rates.real = np.log(np.abs(poles)) / self.dt
+        return np.where(np.abs(rates) * self.dt * max(self.horizon, FOREVER) < 1, 0, rates)
+
+    def _poles(self, rates: Array) -> Array:
+        angles = rates.imag * self.dt
+        directions = np.where(np.isclose(np.abs(angles), np.pi, rtol=1e-14, atol=0), -1, np.exp(1j * angles))
+        return np.exp(rates.real * self.dt) * directions
+
+    def _matched_zeros(self, found: Array) -> Array:
+        matched = np.full(self._zeros.shape, complex(np.nan, np.nan))
+        for output, index in np.ndindex(matched.shape[1:]):
+            wanted, near = (zeros[:, output, index] for zeros in (self._zeros, found))
+            wanted, near = wanted[np.isfinite(wanted)], near[np.isfinite(near)]
+            if len(wanted) <= len(near):
+                matched[: len(wanted), output, index] = near[_pairing(wanted, near)]
+        return matched
+
+
+def _pairing(wanted: Array, found: Array) -> Any:
+    """For each wanted root, the index of the found one that goes with it."""
+    return scipy.optimize.linear_sum_assignment(np.abs(wanted[:, None] - found))[1]
+
+
+def _intervals(fit: Any, data: xr.Dataset, figures: Figures, values: dict[str, Array], width: float) -> dict[str, Any]:
+    sizes = dict.fromkeys(("damping", "pole_real", "pole_imag"), 1.0)
+    zero_size = np.maximum(np.hypot(values["zero_real"], values["zero_imag"]), 1.0)
+    deviations = standard_deviations(fit, data, figures.of, sizes | {"zero_real": zero_size, "zero_imag": zero_size})
+    variables = {}
+    for name, dims in _DIMS.items():
+        value = values[name]
+        std = np.where(np.isnan(deviations[name]) & np.isfinite(value), np.inf, deviations[name])
+        with np.errstate(all="ignore"):
+            if name == "time_constant":
+                lower, upper = _time_constant_bounds(values["decay"], width * deviations["decay"], figures)
+            else:
+                lower, upper = np.clip([value - width * std, value + width * std], *_BOUNDS.get(name, (None, None)))
+        lower, upper = (np.where(np.isinf(value), value, bound) for bound in (lower, upper))
+        variables |= {f"{name}_std": (dims, std), f"{name}_lower": (dims, lower), f"{name}_upper": (dims, upper)}
+    return variables
+
+
+def _time_constant_bounds(decay: Array, margin: Array, figures: Figures) -> tuple[Array, Array]:
+    """The error of a pole is near to normal, and that of its time constant is not. So map the pole's interval."""
+    if figures.is_physical:
+        fastest, slowest = decay + margin, decay - margin
+    else:
+        relative = margin * figures.dt  # The margin of the pole's magnitude, as a part of it.
+        fastest = decay - np.log(np.maximum(1 - relative, 0)) / figures.dt
+        slowest = decay - np.log1p(relative) / figures.dt
+    may_integrate = (slowest <= 0) & (fastest >= 0)
+    lower = np.where(may_integrate & (decay < 0), -np.inf, 1 / fastest)
+    upper = np.where(may_integrate & (decay >= 0), np.inf, 1 / slowest)
+    return np.where(np.isinf(decay), 0.0, lower), np.where(np.isinf(decay), 0.0, upper)

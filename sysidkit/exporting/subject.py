@@ -1,0 +1,65 @@
+"""What every export needs to know of the model or fit that it is given."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sysidkit.arrays import Array
+from sysidkit.inference.estimation import as_model
+from sysidkit.inference.labels import channel_names, time_unit_of
+from sysidkit.inference.linearisation import horizon_of
+from sysidkit.inference.operating_point import checked_point, warn_if_untried
+from sysidkit.interfaces.fit import Fit
+from sysidkit.interfaces.model import Model, delays_of
+
+
+class Subject(NamedTuple):
+    model: Model
+    inputs: dict[str, str]
+    """Each input's name and unit."""
+    outputs: dict[str, str]
+    dt: float
+    time_unit: str
+    horizon: float
+    input_range: Mapping[str, tuple[float, float]]
+
+    @classmethod
+    def of(cls, given: Any) -> "Subject":
+        model = as_model(given)
+        inputs, outputs = channel_names(given)
+        input_range = given.input_range if isinstance(given, Fit) else {}
+        return cls(model, inputs, outputs, model.dt or 1.0, time_unit_of(given), horizon_of(given), input_range)
+
+    @property
+    def delays(self) -> tuple[int, ...]:
+        """Whole samples for every input."""
+        return delays_of(self.model) or (0,) * len(self.inputs)
+
+    @property
+    def dead_times(self) -> Array:
+        """(input,), in units of time."""
+        return np.array(self.delays) * self.dt
+
+
+def point_for(given: Any, operating_point: Any) -> Array:
+    """The checked operating point, with a warning if the fit never saw it."""
+    point = checked_point(given, operating_point)
+    warn_if_untried(given, point)
+    return point
+
+
+def distinct(labels: Iterable[str], kept: Iterable[str] = ()) -> list[str]:
+    """The labels, with _2, _3 and so on after one that repeats or that is among `kept`."""
+    labels = list(labels)
+    taken = set(kept)
+    result = []
+    for label in labels:
+        choice = label
+        count = 1
+        while choice in taken or (count > 1 and choice in labels):
+            count += 1
+            choice = f"{label}_{count}"
+        taken.add(choice)
+        result.append(choice)
+    return result

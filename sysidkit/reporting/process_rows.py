@@ -1,0 +1,94 @@
+"""The figures of `describe` as rows of a fit's summary."""
+
+import numpy as np
+
+from sysidkit.arrays import Array
+from sysidkit.diagnostics.process_figures import Figures
+from sysidkit.errors import SysidError
+from sysidkit.inference.labels import channel_names, time_unit_of
+from sysidkit.inference.linearisation import horizon_of
+from sysidkit.inference.operating_point import is_linear, mean_input
+from sysidkit.interfaces.fit import Fit
+from sysidkit.interfaces.model import delays_of
+
+MOST_GAINS = 8  # A summary has to fit a screen.
+MOST_POLES = 5
+NO_OVERSHOOT = 0.9  # At this damping a step overshoots by 0.15%: the pair is two lags to the eye.
+# Each unit's length in seconds, and the count from which it reads better than the next.
+_LONGER_UNITS = (("d", 86400, 3), ("h", 3600, 2), ("min", 60, 5))
+
+
+def process_rows(fit: Fit) -> list[tuple[str, str]]:
+    """The gains, dead times, time constants and oscillations, at the record's mean input."""
+    model = fit.model
+    inputs, outputs = channel_names(fit)
+    unit = time_unit_of(fit)
+    dead_times = [
+        f"{_time(delay * (model.dt or 1.0), unit)} on {name}"
+        for name, delay in zip(inputs, delays_of(model), strict=False)
+    ]
+    rows = [("Dead time", _listed(dead_times, MOST_GAINS))] if any(delays_of(model)) else []
+    try:
+        point = np.zeros(len(inputs)) if is_linear(model) else mean_input(fit)
+        if point is None:
+            return rows
+        values = Figures(model, point, horizon_of(fit), with_zeros=False).of(model)
+    except (SysidError, np.linalg.LinAlgError):  # No form, no features or no slope: a summary must print all the same.
+        return rows
+    rows = _gain_rows(values, inputs, outputs, unit) + rows + _pole_rows(values, unit)
+    if not is_linear(model):
+        levels = [f"{name} = {value:.4g} {inputs[name]}".strip() for name, value in zip(inputs, point, strict=True)]
+        rows.insert(0, ("Linearised at", _listed(levels, MOST_GAINS)))
+    return rows
+
+
+def _gain_rows(
+    values: dict[str, Array], inputs: dict[str, str], outputs: dict[str, str], unit: str
+) -> list[tuple[str, str]]:
+    gains, rates = values["dc_gain"], values["ramp_rate"]
+    if gains.size > MOST_GAINS:
+        return [("Gain", f"sk.describe gives all {gains.size}")]
+    rows = []
+    for (row, column), gain in np.ndenumerate(gains):
+        source, target = list(inputs)[column], list(outputs)[row]
+        ratio = _ratio(outputs[target], inputs[source])
+        text = f"{gain:.4g} {ratio}".strip()
+        if rates[row, column]:
+            ramp = f"ramps by {rates[row, column]:.4g} {ratio}".strip() + f" per {unit or 'unit of time'}"
+            text = ramp if np.isinf(gain) else f"{ramp}; the record is too short to show where it settles"
+        rows.append(("Gain", text if gains.size == 1 else f"{source} to {target}: {text}"))
+    return rows
+
+
+def _ratio(top: str, bottom: str) -> str:
+    """The unit of a gain, or nothing unless both units are known."""
+    if not top or not bottom:
+        return ""
+    return f"{top}/{bottom}" if not set(top + bottom) & set("/* ") else f"({top})/({bottom})"
+
+
+def _pole_rows(values: dict[str, Array], unit: str) -> list[tuple[str, str]]:
+    lags, swings = [], []
+    names = ("time_constant", "natural_frequency", "damping", "turning")
+    for constant, frequency, damping, turning in zip(*(values[name] for name in names), strict=True):
+        if turning and abs(damping) < NO_OVERSHOOT:
+            if turning > 0:
+                swings.append(f"{frequency:.4g} rad/{unit or 'unit of time'} with damping {damping:.3g}")
+        elif np.isinf(constant):
+            lags.append("integrator")
+        else:
+            lags.append(_time(abs(constant), unit) + (" (growing)" if constant < 0 else ""))
+    rows = [("Time constants", _listed(lags, MOST_POLES)), ("Oscillation", _listed(swings, MOST_POLES))]
+    return [(title, text) for title, text in rows if text]
+
+
+def _time(value: float, unit: str) -> str:
+    for longer, seconds, least in _LONGER_UNITS if unit == "s" else ():
+        if value >= least * seconds:
+            return f"{value / seconds:.4g} {longer}"
+    return f"{value:.4g} {unit}".strip()
+
+
+def _listed(texts: list[str], most: int) -> str:
+    rest = f", and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
