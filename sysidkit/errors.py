@@ -2,6 +2,8 @@
 
 import difflib
 import importlib
+import inspect
+import warnings
 from collections.abc import Iterable
 from types import ModuleType
 
@@ -16,6 +18,16 @@ class NumericalError(SysidError):
 
 class SysidWarning(UserWarning):
     """The result stands, but there is a reason to doubt it."""
+
+
+def warn(message: str) -> None:
+    """Issue a `SysidWarning` that points at the user's own line, however deep in sysidkit it arises."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "sysidkit":
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, SysidWarning, stacklevel=level)
 
 
 def suggestion(name: object, valid: Iterable[str]) -> str:

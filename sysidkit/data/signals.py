@@ -17,6 +17,8 @@ from sysidkit.data.dataset import check_finite, conform, experiment_bounds
 from sysidkit.errors import SysidError
 from sysidkit.form.known import Known, delayed
 
+_OPENING = 20  # Rows. Two runs that agree for this long started from the same state.
+
 
 class Featured(Protocol):
     """What a record needs of a model to work out its known signals."""
@@ -123,6 +125,16 @@ def digest(signals: Signals) -> str:
     state.update(np.where(np.isnan(signals.y), np.nan, signals.y).astype("<f8").tobytes())
     if signals.steps is not None:
         state.update(signals.steps.astype("<f8").tobytes())
+    return state.hexdigest()
+
+
+def opening_digest(signals: Signals) -> str:
+    """A SHA-256 of each experiment's first rows, in single precision so that it survives a change of units and back."""
+    state = hashlib.sha256()
+    for rows in signals.experiments:
+        opening = np.hstack([signals.u[rows][:_OPENING], signals.y[rows][:_OPENING]])
+        with np.errstate(over="ignore"):
+            state.update(np.where(np.isnan(opening), np.nan, opening).astype("<f4").tobytes())
     return state.hexdigest()
 
 

@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from sysidkit.arrays import Array
-from sysidkit.data.signals import Signals, digest
+from sysidkit.data.signals import digest
 from sysidkit.diagnostics.information import spread
 from sysidkit.errors import SysidError, SysidWarning
 from sysidkit.fitting.objective import Objective
 from sysidkit.fitting.scaling import rescale
-from sysidkit.inference.estimation import estimator_for, paired
+from sysidkit.inference.pairing import aligned, paired
 from sysidkit.interfaces.fit import Fit
 from sysidkit.interfaces.model import Model
 from sysidkit.interfaces.problem import Problem
@@ -54,9 +54,9 @@ class DeltaMethod:
     @classmethod
     def of(cls, fit: Fit | Model, data: xr.Dataset, estimator: Any = None) -> "DeltaMethod":
         """For a fit and the record that it was fitted to."""
-        signals = Signals.from_dataset(data)
+        signals = aligned(fit, data).signals
         provenance = getattr(fit, "provenance", {})
-        model, estimator = paired(fit, signals, estimator_for(fit, estimator))
+        model, estimator = paired(fit, signals, estimator, wants=("innovations",))
         if isinstance(model, StoredModel):
             raise SysidError(f"Intervals need the plugin of the model {model.family!r}. Install or register it.")
         if provenance.get("data_sha256") not in (None, digest(signals)):

@@ -12,6 +12,7 @@ from sysidkit.diagnostics.delta_method import DeltaMethod
 from sysidkit.errors import SysidError
 from sysidkit.inference.estimation import coords_along
 from sysidkit.inference.linearisation import checked_point, linearise
+from sysidkit.inference.pairing import aligned
 from sysidkit.interfaces.fit import Fit
 from sysidkit.interfaces.model import Model, declared_in
 from sysidkit.interfaces.problem import Problem
@@ -59,6 +60,7 @@ def uncertainty(
         raise SysidError(f"level must lie between 0 and 1, not {level}.")
     if steps is not None and checked("steps", steps, int) < 1:
         raise SysidError(f"steps must be at least 1, not {steps}.")
+    data = aligned(fit, data).data
     delta = DeltaMethod.of(fit, data, estimator)
     signals = delta.problem.signals
     point = checked_point(fit, signals.u.mean(axis=0) if operating_point is None else operating_point)

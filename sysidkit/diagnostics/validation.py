@@ -12,7 +12,8 @@ from sysidkit.data.overlap import has_marks
 from sysidkit.data.signals import Signals, digest
 from sysidkit.diagnostics import residuals
 from sysidkit.errors import NumericalError, SysidError
-from sysidkit.inference.estimation import coords_along, estimator_for, paired
+from sysidkit.inference.estimation import coords_along
+from sysidkit.inference.pairing import aligned, paired
 from sysidkit.inference.prediction import check_horizon, predicted
 from sysidkit.inference.restart import best_for_filtering, best_simulation
 from sysidkit.interfaces.estimator import StateEstimator
@@ -34,10 +35,10 @@ def validate(
     check_horizon(horizon)
     if checked("lags", lags, int) < 1:
         raise SysidError(f"lags must be at least 1, not {lags}.")
-    signals = Signals.from_dataset(data)
+    data, signals, _ = aligned(model, data)
     is_training = getattr(model, "provenance", {}).get("data_sha256") == digest(signals)
     overlaps = is_training or has_marks(signals.y, getattr(model, "provenance", {}).get("data_marks", ""))
-    model, estimator = paired(model, signals, estimator_for(model, estimator))
+    model, estimator = paired(model, signals, estimator, wants=("innovations", "smooth"))
     simulated, states = best_simulation(model, signals)
     variables: dict[str, Any] = {
         "u_measured": (("time", "input"), signals.u.copy()),

@@ -96,7 +96,7 @@ def _dependent(columns: Array, first: int) -> dict[int, list[int]]:
 def _excitation_order(experiments: list[Array], lags: int) -> int:
     windows = [np.lib.stride_tricks.sliding_window_view(part, lags) for part in experiments if len(part) >= lags]
     sample = np.vstack([part if len(part) <= 50_000 else part[:: len(part) // 50_000 | 1] for part in windows])
-    values = np.linalg.eigvalsh(np.cov(sample / (np.abs(sample).max() or 1.0), rowvar=False))
+    values = np.linalg.eigvalsh(np.atleast_2d(np.cov(sample / (np.abs(sample).max() or 1.0), rowvar=False)))
     return int((values > _WEAK * values[-1]).sum())
 
 

@@ -11,8 +11,9 @@ from sysidkit.interfaces.parameter import declarations, is_built_in
 from sysidkit.limits import LIMITS
 from sysidkit.models.stored import StoredModel
 from sysidkit.plugin_system.components import create, name_of, resolve
+from sysidkit.plugin_system.registry import Default
 
-DEFAULT_FAMILY = "bilinear_observation"
+DEFAULT_FAMILY = Default("bilinear_observation")
 DEFAULT_ORDER = 2
 
 

@@ -9,12 +9,13 @@ from sysidkit.interfaces.model import Model, delays_of, form_of
 from sysidkit.interfaces.problem import Problem
 from sysidkit.models.matrix_model import BareForm
 from sysidkit.plugin_system.components import create
+from sysidkit.plugin_system.registry import Default
 
 
 def start_from_data(problem: Problem) -> Model:
     """The estimate of the identifier `subspace`, as a model of the problem's family."""
     if problem.is_black_box:
-        return create("identifier", "subspace").identify(problem).model
+        return create("identifier", Default("subspace")).identify(problem).model
     # Any other family takes over the estimate of a black box with the same sizes and features.
     known = problem.signals.known(problem.model)
     inputs = problem.signals.u.shape[1]
@@ -23,7 +24,7 @@ def start_from_data(problem: Problem) -> Model:
     proxy = BareForm(**zeros, source=problem.model, input_count=inputs, delays=delays_of(problem.model))
     held = {name: problem.fixed[name] for name in ("state_offset", "output_offset") if name in problem.fixed}
     scaling, scaled = rescale(
-        Problem(problem.signals, proxy, False, create("estimator", "kalman"), held, problem.stable)
+        Problem(problem.signals, proxy, False, create("estimator", Default("kalman")), held, problem.stable)
     )
     assert scaling is not None
     model = problem.model.with_state_space(form_of(scaling.restored(scaled.start()), "A start"))

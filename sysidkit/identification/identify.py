@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from sysidkit.errors import SysidWarning
-from sysidkit.identification.request import Focus, prepare
+from sysidkit.identification.request import AUTO, Focus, prepare
 from sysidkit.identification.requested_parts import InitialState, Noise
 from sysidkit.interfaces.fit import Fit
 from sysidkit.parallel import check_executor
@@ -18,8 +18,8 @@ def identify(
     data: xr.Dataset,
     order: int | None = None,
     model: Any = None,
-    identifier: Any = "auto",
-    estimator: Any = "kalman",
+    identifier: Any = AUTO,
+    estimator: Any = None,
     initial: Any = None,
     fixed: Mapping[str, Any] | None = None,
     offsets: bool = True,
@@ -43,6 +43,7 @@ def identify(
         The number of states and the family: those of `initial`, or else 2 and "bilinear_observation".
     identifier, estimator
         Components, each a name, a mapping with options, or an instance. A list of identifiers runs as a chain.
+        The estimator is by default the one that the model names, which for most is "kalman".
     initial
         A model to start from. The result stays in its state basis.
     fixed

@@ -58,6 +58,7 @@ class Job:
                 inputs=self.inputs,
                 outputs=self.outputs,
                 provenance=self.provenance,
+                estimator=self.problem.estimator,
             )
 
     def _doubts(self, fit: Fit) -> list[str]:

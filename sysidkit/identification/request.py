@@ -12,15 +12,16 @@ import xarray as xr
 
 from sysidkit.data.dataset import channels_of
 from sysidkit.data.overlap import marks_of
-from sysidkit.data.signals import Signals, digest
+from sysidkit.data.signals import Signals, digest, opening_digest
 from sysidkit.errors import SysidError, unknown_name
 from sysidkit.fitting.excitation import check_record
 from sysidkit.fitting.family import check_family, settle
 from sysidkit.identification.job import Job
 from sysidkit.identification.requested_parts import InitialState, Noise, check_delays, with_requested_parts
-from sysidkit.inference.estimation import paired
 from sysidkit.inference.labels import time_unit_of
+from sysidkit.inference.pairing import aligned, paired
 from sysidkit.interfaces import held
+from sysidkit.interfaces.fit import Fit
 from sysidkit.interfaces.identifier import Identifier
 from sysidkit.interfaces.model import form_of
 from sysidkit.interfaces.parts import check_handled, parts_used
@@ -30,6 +31,7 @@ from sysidkit.plugin_system import registry
 from sysidkit.plugin_system.components import create, describe, name_of, plain
 
 Focus = Literal["prediction", "simulation"]
+AUTO = registry.Default("auto")
 
 
 def create_chain(identifier: Any) -> tuple[Identifier, ...]:
@@ -44,8 +46,9 @@ def check_options(**options: Any) -> None:
     valid = inspect.signature(prepare).parameters.keys() - {"data"}
     for key in sorted(options.keys() - valid):
         raise SysidError(unknown_name("option", key, valid))
-    create_chain(options.get("identifier", "auto"))
-    create("estimator", options.get("estimator", "kalman"))
+    create_chain(options.get("identifier", AUTO))
+    if options.get("estimator") is not None:
+        create("estimator", options["estimator"])
     _settings(options)
     check_delays(options.get("delays"))
     family = check_family(options.get("model"), options.get("order"), options.get("initial"))
@@ -75,8 +78,8 @@ def prepare(
     data: xr.Dataset,
     order: int | None = None,
     model: Any = None,
-    identifier: Any = "auto",
-    estimator: Any = "kalman",
+    identifier: Any = AUTO,
+    estimator: Any = None,
     initial: Any = None,
     fixed: Mapping[str, Any] | None = None,
     offsets: bool = True,
@@ -100,6 +103,8 @@ def prepare(
             "initial_state": initial_state,
         }
     )
+    if isinstance(initial, Fit):
+        data = aligned(initial, data).data
     chain, signals = create_chain(identifier), Signals.from_dataset(data)
     start, has_start = settle(model, order, initial, signals)
     inputs, outputs = channels_of(data)
@@ -130,6 +135,7 @@ def prepare(
         "input_mean": signals.u.mean(axis=0).tolist(),
         "time_unit": time_unit_of(start, data),
         "data_sha256": digest(signals),
+        "opening_sha256": opening_digest(signals),
         "data_marks": marks_of(signals.y),
         "versions": _versions() | _plugin_versions([start, estimator, *chain]),
     }

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from sysidkit.errors import SysidError
-from sysidkit.inference.estimation import as_model
+from sysidkit.inference.pairing import as_model
 from sysidkit.interfaces.fit import Fit
 from sysidkit.interfaces.model import Model, form_of
 
@@ -12,7 +12,23 @@ from sysidkit.interfaces.model import Model, form_of
 def compare(model: Model | Fit, reference: Model | Fit) -> xr.Dataset:
     """The paper's relative errors `M_error` of [A B] and `C_error` of [C0 C1 ...], in the Frobenius norm.
 
-    `model` is first turned to the basis that brings it closest to `reference`; `transform` is that change of basis.
+    Parameters
+    ----------
+    model, reference
+        Models or fits of the same sizes. `model` is first turned to the basis that brings it closest to `reference`.
+
+    Returns
+    -------
+    xarray.Dataset
+        The numbers `M_error` and `C_error`, and that change of basis as `transform` (state, state_2).
+
+    Examples
+    --------
+    >>> import sysidkit as sk
+    >>> model = sk.create_model("linear", A=0.8, B=1, C=1, initial_cov=1, process_cov=0.01, measurement_cov=0.01)
+    >>> distance = sk.compare(model.replace(B=2, C=0.5), model)
+    >>> round(distance["M_error"].item(), 6), round(distance["transform"].item(), 6)
+    (0.0, 0.5)
     """
     ours, theirs = (form_of(as_model(item), "Comparison") for item in (model, reference))
     if (ours.B.shape, ours.C.shape) != (theirs.B.shape, theirs.C.shape):

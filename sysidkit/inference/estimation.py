@@ -1,89 +1,121 @@
 """What an estimator says of a given model and record."""
 
-import math
-import warnings
 from typing import Any
 
 import xarray as xr
 
 from sysidkit.arrays import Array
-from sysidkit.data.signals import Signals
-from sysidkit.errors import SysidError, SysidWarning
-from sysidkit.interfaces.estimator import StateEstimator
-from sysidkit.interfaces.first_state import suited_to
+from sysidkit.inference.new_record import started
+from sysidkit.inference.pairing import aligned, paired
+from sysidkit.inference.pairing import as_model as as_model
+from sysidkit.inference.pairing import sampled_like as sampled_like
 from sysidkit.interfaces.fit import Fit
 from sysidkit.interfaces.model import Model
-from sysidkit.interfaces.parts import check_handled, parts_used
-from sysidkit.plugin_system.components import create, name_of
 
 
-def as_model(model: Any) -> Model:
-    """A model, or the model of a fit."""
-    found = getattr(model, "model", model)
-    if not isinstance(found, Model):
-        raise SysidError(f"Expected a model or a fit, not {type(model).__name__}. Make one with sk.create_model.")
-    return found
+def log_likelihood(model: Model | Fit, data: xr.Dataset, estimator: Any = None) -> float:
+    """log p(y | u) under the model, with the 2 pi term, summed over experiments.
 
+    Parameters
+    ----------
+    model
+        A model, which starts from its own first state, or a fit. A fit finds its channels by name and converts their
+        units, and on a record other than its own it takes the first state to be unknown.
+    data
+        The record.
+    estimator
+        By default the fit's own, or else the model's.
 
-def sampled_like(model: Any, signals: Signals) -> Model:
-    """The model, checked against the record's channels and sample time. One with no sample time takes the record's."""
-    model = as_model(model)
-    if model.dt is None or (getattr(model, "continuous", False) and model.dt != signals.dt):
-        model = model.replace(dt=signals.dt)
-    elif not math.isclose(model.dt, signals.dt, rel_tol=0.01):
-        message = f"The model has dt {model.dt:g} and the data {signals.dt:g}, so its dynamics run at the wrong speed."
-        warnings.warn(message, SysidWarning, stacklevel=4)
-    sizes = model.sizes
-    for role, values in (("input", signals.u), ("output", signals.y)):
-        if sizes[role] != values.shape[1]:
-            raise SysidError(f"The model has {sizes[role]} {role}s and the data have {values.shape[1]}.")
-    return suited_to(model, len(signals.experiments))
+    Returns
+    -------
+    float
+        In nats, for outputs in the model's units.
 
-
-def paired(model: Any, signals: Signals, estimator: Any, needs: str | None = None) -> tuple[Model, StateEstimator]:
-    """A model and an estimator that are known to work together on this record."""
-    model, estimator = sampled_like(model, signals), create("estimator", estimator)
-    if needs and not estimator.provides(needs):
-        raise SysidError(f"The estimator {name_of(type(estimator))!r} has no method {needs!r}, which this call needs.")
-    estimator.check(model, signals)
-    check_handled(estimator, f"The estimator {name_of(type(estimator))!r}", parts_used(model, signals))
-    return model, estimator
-
-
-def estimator_for(subject: Any, estimator: Any) -> Any:
-    """The estimator that was asked for; else "kalman", or the fit's own if the model has no form."""
-    if estimator is None and hasattr(subject, "provenance") and subject.model.state_space() is None:
-        return subject.provenance.get("estimator", "kalman")
-    return estimator or "kalman"
-
-
-def log_likelihood(model: Model | Fit, data: xr.Dataset, estimator: Any = "kalman") -> float:
-    """log p(y | u) under the model, with the 2 pi term, summed over experiments."""
-    signals = Signals.from_dataset(data)
-    model, estimator = paired(model, signals, estimator)
-    return float(estimator.log_likelihood(model, signals))
+    Examples
+    --------
+    >>> import numpy as np, sysidkit as sk
+    >>> model = sk.create_model("linear", A=0.8, B=1, C=1, initial_cov=1, process_cov=0.01, measurement_cov=0.01)
+    >>> data = sk.simulate(model, np.random.default_rng(0).standard_normal(200), noise=True, seed=1)
+    >>> sk.log_likelihood(model, data) > sk.log_likelihood(model.replace(A=0.7), data)
+    True
+    """
+    signals = aligned(model, data).signals
+    sampled, estimator = paired(model, signals, estimator)
+    return float(estimator.log_likelihood(started(model, sampled, signals), signals))
 
 
 def log_likelihood_gradient(
-    model: Model | Fit, data: xr.Dataset, estimator: Any = "kalman"
+    model: Model | Fit, data: xr.Dataset, estimator: Any = None
 ) -> tuple[float, dict[str, Array]]:
     """The log-likelihood, and its gradient for each parameter.
 
-    A covariance's gradient G is symmetric: a symmetric change dS moves the log-likelihood by sum(G * dS).
+    Parameters
+    ----------
+    model
+        A model or a fit. Its first state is among the parameters, so it is taken as it stands on any record.
+    data
+        The record.
+    estimator
+        By default the fit's own, or else the model's.
+
+    Returns
+    -------
+    log_likelihood : float
+    gradient : dict
+        For each parameter, an array of its shape. A covariance's gradient G is symmetric: a symmetric change dS moves
+        the log-likelihood by sum(G * dS).
+
+    Examples
+    --------
+    >>> import numpy as np, sysidkit as sk
+    >>> model = sk.create_model("linear", A=0.8, B=1, C=1, initial_cov=1, process_cov=0.01, measurement_cov=0.01)
+    >>> data = sk.simulate(model, np.random.default_rng(0).standard_normal(200), noise=True, seed=1)
+    >>> value, gradient = sk.log_likelihood_gradient(model.replace(A=0.7), data)
+    >>> gradient["A"].shape, gradient["A"].item() > 0
+    ((1, 1), True)
     """
-    signals = Signals.from_dataset(data)
-    model, estimator = paired(model, signals, estimator, "gradient")
-    value, gradient = estimator.gradient(model, signals)
+    signals = aligned(model, data).signals
+    sampled, estimator = paired(model, signals, estimator, "gradient")
+    value, gradient = estimator.gradient(sampled, signals)
     return float(value), gradient
 
 
-def smooth(model: Model | Fit, data: xr.Dataset, estimator: Any = "kalman") -> xr.Dataset:
-    """The state's `filtered_mean`, `filtered_cov`, `smoothed_mean` and `smoothed_cov`, time first."""
-    signals = Signals.from_dataset(data)
-    model, estimator = paired(model, signals, estimator, "smooth")
-    states = estimator.smooth(model, signals)._asdict()
+def smooth(model: Model | Fit, data: xr.Dataset, estimator: Any = None) -> xr.Dataset:
+    """Estimate the state at each sample, from the outputs so far (filtered) and from all of them (smoothed).
+
+    Parameters
+    ----------
+    model
+        A model, which starts from its own first state, or a fit. A fit finds its channels by name and converts their
+        units, and on a record other than its own it takes the first state to be unknown.
+    data
+        The record.
+    estimator
+        By default the fit's own, or else the model's.
+
+    Returns
+    -------
+    xarray.Dataset
+        `filtered_mean` and `smoothed_mean` (time, state), and `filtered_cov` and `smoothed_cov` (time, state, state_2).
+
+    Examples
+    --------
+    >>> import numpy as np, sysidkit as sk
+    >>> model = sk.create_model("linear", A=0.8, B=1, C=1, initial_cov=1, process_cov=0.01, measurement_cov=0.01)
+    >>> data = sk.simulate(model, np.random.default_rng(0).standard_normal(200), noise=True, seed=1)
+    >>> sk.smooth(model, data)["smoothed_cov"].shape
+    (200, 1, 1)
+    """
+    signals = aligned(model, data).signals
+    sampled, estimator = paired(model, signals, estimator, "smooth")
+    states = estimator.smooth(started(model, sampled, signals), signals)._asdict()
     variables = {name: (("time", "state", "state_2")[: value.ndim], value) for name, value in states.items()}
     return xr.Dataset(variables, coords_along(data, "time"), {"dt": signals.dt})
+
+
+def estimator_for(subject: Any, estimator: Any) -> Any:
+    """The estimator that was asked for. `paired` takes None for the subject's own."""
+    return estimator
 
 
 def coords_along(data: xr.Dataset, *dims: str) -> dict[Any, xr.Variable]:

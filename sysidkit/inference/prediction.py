@@ -12,25 +12,53 @@ from sysidkit.data.signals import Signals
 from sysidkit.errors import SysidError
 from sysidkit.form.samples import Matrices
 from sysidkit.form.state_space import StateSpace
-from sysidkit.inference.estimation import coords_along, paired
+from sysidkit.inference.estimation import coords_along
+from sysidkit.inference.new_record import started
+from sysidkit.inference.pairing import aligned, paired
+from sysidkit.inference.probing import probed
 from sysidkit.interfaces.estimator import StateEstimator
 from sysidkit.interfaces.first_state import of_experiment
 from sysidkit.interfaces.fit import Fit
-from sysidkit.interfaces.model import Model, form_of
+from sysidkit.interfaces.model import Model
 from sysidkit.interfaces.schedule import Schedule
 from sysidkit.options import checked
 
 
-def predict(model: Model | Fit, data: xr.Dataset, horizon: int = 1, estimator: Any = "kalman") -> xr.Dataset:
+def predict(model: Model | Fit, data: xr.Dataset, horizon: int = 1, estimator: Any = None) -> xr.Dataset:
     """Predict each y[t] from the outputs up to t - `horizon` and the inputs up to t.
 
     Rows whose outputs are NaN are predicted too, so appending future inputs with NaN outputs gives a forecast.
-    Returns `y_mean` and `y_std`; the latter covers the state and the measurement noise, with the model taken as exact.
+
+    Parameters
+    ----------
+    model
+        A model, which starts from its own first state, or a fit. A fit finds its channels by name and converts their
+        units, and on a record other than its own it takes the first state to be unknown.
+    data
+        The record.
+    horizon
+        The number of steps ahead.
+    estimator
+        By default the fit's own, or else the model's.
+
+    Returns
+    -------
+    xarray.Dataset
+        `y_mean` and `y_std` (time, output), in the record's order and units. `y_std` covers the state and the
+        measurement noise, with the model taken as exact.
+
+    Examples
+    --------
+    >>> import numpy as np, sysidkit as sk
+    >>> model = sk.create_model("linear", A=0.8, B=1, C=1, initial_cov=1, process_cov=0.01, measurement_cov=0.01)
+    >>> data = sk.simulate(model, np.random.default_rng(0).standard_normal(200), noise=True, seed=1)
+    >>> sk.predict(model, data, horizon=5)["y_std"][-1].values.round(2)
+    array([0.19])
     """
     check_horizon(horizon)
-    signals = Signals.from_dataset(data)
-    model, estimator = paired(model, signals, estimator, "smooth")
-    mean, std = predicted(model, estimator, signals, horizon)
+    _, signals, outputs = aligned(model, data)
+    sampled, estimator = paired(model, signals, estimator, "smooth")
+    mean, std = map(outputs.to_record, predicted(started(model, sampled, signals), estimator, signals, horizon))
     return xr.Dataset(
         {"y_mean": (("time", "output"), mean), "y_std": (("time", "output"), std)},
         coords_along(conform(data), "time", "output"),
@@ -45,11 +73,11 @@ def check_horizon(horizon: Any) -> None:
 
 def predicted(model: Model, estimator: StateEstimator, signals: Signals, horizon: int) -> tuple[Array, Array]:
     """The outputs' means and standard deviations, each (samples, outputs)."""
-    form_of(model, "Prediction")
+    predict_one = probed if model.state_space() is None else _predicted_experiment
     means = []
     deviations = []
     for index, rows in enumerate(signals.experiments):
-        mean, std = _predicted_experiment(of_experiment(model, index), estimator, signals.window(rows), horizon)
+        mean, std = predict_one(of_experiment(model, index), estimator, signals.window(rows), horizon)
         means.append(mean)
         deviations.append(std)
     return np.concatenate(means), np.concatenate(deviations)

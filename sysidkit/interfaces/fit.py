@@ -11,6 +11,7 @@ import xarray as xr
 
 from sysidkit.arrays import Array
 from sysidkit.files.atomic import PathLike
+from sysidkit.interfaces.estimator import StateEstimator
 from sysidkit.interfaces.finding import Finding
 from sysidkit.interfaces.model import Model
 
@@ -48,6 +49,8 @@ class Fit:
     """Under `robust=True`, the readings that were left out: booleans along `time` and `output`. Otherwise None."""
     input_range: Mapping[str, tuple[float, float]] = attrs.Factory(dict)
     """Each input's lowest and highest value in the training record."""
+    estimator: StateEstimator | None = None
+    """The estimator that it was fitted with, which later calls use too. A loaded fit has it in `provenance` only."""
 
     def __attrs_post_init__(self) -> None:
         if self.findings:

@@ -6,7 +6,7 @@ import contextlib
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
@@ -37,6 +37,9 @@ class Model(ABC):
 
     Other attrs fields are options: they are stored with a fit, but not fitted.
     """
+
+    default_estimator: ClassVar[Any] = None
+    """The estimator to use when none is given, as a name, a mapping or an instance. None stands for "kalman"."""
 
     dt: float | None = attrs.field(default=None, kw_only=True, converter=attrs.converters.optional(checked_dt))
     """The sample time. A fitted model has that of its data."""

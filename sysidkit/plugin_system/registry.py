@@ -65,6 +65,14 @@ class Default(str):
     """A component's name that the user did not give. It means the built-in, whoever else claims that name."""
 
 
+class Outside(str):
+    """A component's name from a time when no built-in had it, so that it cannot mean one."""
+
+
+def is_reserved(kind: str, name: str) -> bool:
+    return name in _RESERVED[kind]
+
+
 @attrs.frozen
 class Entry:
     kind: str
@@ -154,10 +162,12 @@ class Registry:
 
     def find(self, kind: str, name: str) -> Entry:
         entries = self.of_kind(kind)
+        if isinstance(name, Outside):
+            entries = [entry for entry in entries if not entry.is_built_in]
         found = [entry for entry in entries if name in (entry.name, entry.full_name)]
         if isinstance(name, Default):
             found = [entry for entry in found if entry.is_built_in] or found
-        elif name not in _RESERVED[kind]:
+        elif not is_reserved(kind, name):
             found = [entry for entry in found if not entry.is_built_in] or found
         if len({entry.component for entry in found}) > 1:
             raise SysidError(

@@ -15,8 +15,8 @@ from sysidkit.data.signals import Signals, digest
 from sysidkit.diagnostics.uncertainty import uncertainty
 from sysidkit.diagnostics.validation import validate
 from sysidkit.errors import SysidError
-from sysidkit.inference.estimation import sampled_like
 from sysidkit.inference.linearisation import checked_point, linearise
+from sysidkit.inference.pairing import aligned, sampled_like
 from sysidkit.interfaces.fit import Fit
 from sysidkit.reporting.responses import frequencies_for, responses_of, settling_steps
 
@@ -45,6 +45,7 @@ class Evidence:
 def gather(fit: Fit, data: xr.Dataset | None, test: xr.Dataset | None, operating_point: Any) -> Evidence:
     notes: list[str] = []
     with _noting(notes, pass_on=True):
+        data, test = (None if record is None else aligned(fit, record).data for record in (data, test))
         scores = _scores(fit, data, test)
     training = _training_record(fit, data, test)
     scores, record = _with_overlap(scores, fit, training)

@@ -21,6 +21,7 @@ from sysidkit.interfaces.model import Model, declared_in, delays_of
 from sysidkit.interfaces.parameter import frozen
 from sysidkit.models.stored import USUAL_KINDS, StoredModel, feature_kinds
 from sysidkit.plugin_system.components import create, name_of, plain
+from sysidkit.plugin_system.registry import Default, Outside, is_reserved
 from sysidkit.storage.netcdf import read_groups, write_groups
 
 _TABLES = ("history", "starts", "candidates", "validation")
@@ -163,7 +164,7 @@ def _model(root: xr.Dataset, stored: xr.Dataset | None, path: PathLike) -> Model
     family, options, values = str(root.attrs["model"]), json.loads(root.attrs["model_options"]), _arrays(root)
     form = None if stored is None else StateSpace(**_arrays(stored))
     try:
-        model = create("model", options | values | {"name": family})
+        model = create("model", options | values | {"name": _as_stored(family, stored)})
         rebuilt = model.state_space()
         if form is not None and (rebuilt is None or not _agree(rebuilt._asdict(), form._asdict())):
             raise SysidError(f"The model {family!r} that is installed gives other matrices than the stored ones.")
@@ -174,6 +175,12 @@ def _model(root: xr.Dataset, stored: xr.Dataset | None, path: PathLike) -> Model
     kinds = USUAL_KINDS | ({"features": "custom"} if stored is None else stored.attrs)
     delays = options.get("delays", ()) if root.attrs.get("sysidkit_format", 1) > 1 else ()
     return StoredModel(family, options, values, dims, form, kinds, dt=options.get("dt"), delays=delays)
+
+
+def _as_stored(family: str, form: xr.Dataset | None) -> str:
+    """The family's name as it was meant. Had two plugins claimed it then, the file would name the package too."""
+    is_from_first_version = form is None or "input_features" not in form.attrs
+    return Outside(family) if is_from_first_version and not is_reserved("model", family) else Default(family)
 
 
 def _agree(rebuilt: Mapping[str, Array], stored: Mapping[str, Array]) -> bool:

@@ -13,6 +13,7 @@ from sysidkit.files.atomic import PathLike
 from sysidkit.interfaces.model import Model
 from sysidkit.plugin_system import registry
 from sysidkit.plugin_system.components import create, create_model
+from sysidkit.plugin_system.registry import Default
 from sysidkit.testing import estimators, identifiers, models, readers, steps
 from sysidkit.testing.case import Case, gradient, options_round_trip, pickling
 
@@ -81,7 +82,7 @@ def _functions(kind: str, case: Case) -> list[Function]:
 
 def _standard_model() -> Model:
     return create_model(
-        "bilinear_observation",
+        Default("bilinear_observation"),
         A=[[0.7, -0.4], [0.4, 0.6]],
         B=[[1.0], [-0.5]],
         C=[[[1.0, -0.3], [0.2, 0.8]], [[0.4, 0.3], [-0.3, 0.1]]],
@@ -95,7 +96,7 @@ def checks(
     component: Any,
     *,
     model: Model | None = None,
-    estimator: Any = "kalman",
+    estimator: Any = None,
     data: xr.Dataset | None = None,
     path: PathLike | None = None,
 ) -> list[Check]:
@@ -113,10 +114,12 @@ def checks(
     kind = next((kind for kind in registry.INTERFACES if isinstance(component, registry.interface(kind))), None)
     if kind is None:
         raise SysidError(f"Give an instance of one of {', '.join(registry.INTERFACES.values())}, not {component!r}.")
+    model = component if kind == "model" else model or _standard_model()
+    estimator = component if kind == "estimator" else estimator or model.default_estimator or Default("kalman")
     case = Case(
         component,
-        component if kind == "model" else model or _standard_model(),
-        component if kind == "estimator" else create("estimator", estimator),
+        model,
+        create("estimator", estimator),
         data,
         None if path is None else Path(path),
     )

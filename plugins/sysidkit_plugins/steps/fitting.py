@@ -15,7 +15,7 @@ _PASSED_IF_GIVEN = ("noise", "initial_state", "delays")
 class FitOptions(sk.Step):
     """The options of `sysidkit.identify` that every fitting step shares."""
 
-    estimator: Any = "kalman"
+    estimator: Any = None
     fixed: dict[str, Any] | None = None
     offsets: bool = True
     stable: bool = False
