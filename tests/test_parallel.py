@@ -62,10 +62,10 @@ def test_a_failed_record_does_not_cost_the_others(truth):
 
 @attrs.frozen
 class Fatal(sk.Identifier):
-    """Ends its own worker process on a record of 50 samples."""
+    """Ends its own worker process on a record of 50 samples, or at order 3."""
 
     def identify(self, problem):
-        if len(problem.signals.y) == 50:
+        if len(problem.signals.y) == 50 or problem.model.sizes["state"] == 3:
             os._exit(1)
         return sk.create("identifier", "subspace").identify(problem)
 
@@ -84,6 +84,14 @@ def test_a_dead_worker_does_not_cost_the_finished_fits(truth):
             list(sk.map_tasks(abs, [1], pool))
     assert [isinstance(result, sk.Fit) for result in results] == [True, True, False, False]
     assert results[1].model == expected.model
+
+
+@needs_fork
+def test_a_dead_worker_does_not_cost_the_finished_candidates(data):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool, pytest.warns(sk.SysidWarning) as caught:
+        fit = sk.select(data, [1, 3], "linear", "prediction", identifier=Fatal(), executor=pool)
+    assert fit.model.sizes["state"] == 1
+    assert any("worker process dies" in str(warning.message) for warning in caught)
 
 
 def test_results_that_finish_after_a_loss_are_still_delivered():

@@ -21,6 +21,9 @@ _READER_KEYS = ("delimiter", "decimal", "encoding", "header", "names", "missing"
 
 
 def run_steps(steps: list[Table], scheduler: str | None = None) -> Context:
+    from sysidkit.plugin_system.registry import Default
+
+    steps = [step | {"use": Default(step["use"])} for step in steps]
     try:
         return sk.run({"step": steps, "scheduler": scheduler})
     except SysidError as error:  # The user wrote no steps, so their numbers would only confuse.
@@ -62,10 +65,12 @@ def require_outputs(file: Path, options: Table) -> None:
 
 def take_fitting(options: Table) -> Table:
     """Remove the flags of `flags.fitting` from `options`, and return them as arguments of `identify` or `select`."""
+    from sysidkit.plugin_system.registry import Default
+
     options["fixed"] = options["fixed"] or None
     settings = flags.take(options, *flags.FITTING_KEYS)
     for key, limit in flags.take(options, "max_starts", "max_iterations").items():
-        settings["identifier"] = _limited(settings.get("identifier", ["auto"]), key, limit)
+        settings["identifier"] = _limited(settings.get("identifier", [Default("auto")]), key, limit)
     return settings
 
 

@@ -12,11 +12,11 @@ from sysidkit.data.signals import Signals
 from sysidkit.diagnostics.delta_method import standard_deviations
 from sysidkit.errors import SysidError
 from sysidkit.inference.continuous import physical_form
-from sysidkit.inference.estimation import as_model, sampled_like
 from sysidkit.inference.labels import channel_coords, time_unit_of
 from sysidkit.inference.linearisation import horizon_of, linearise, tangent
 from sysidkit.inference.modes import FOREVER, integrating_part
 from sysidkit.inference.operating_point import point_or_mean
+from sysidkit.inference.pairing import aligned, as_model, sampled_like
 from sysidkit.inference.steady_filter import steady_filter
 from sysidkit.interfaces.fit import Fit
 from sysidkit.interfaces.model import Model, delays_of, form_of
@@ -77,6 +77,7 @@ def describe(
     """
     if not 0 < checked("level", level, float) < 1:
         raise SysidError(f"level must lie between 0 and 1, not {level}.")
+    data = None if data is None else aligned(fit, data).data
     model = as_model(fit) if data is None else sampled_like(fit, Signals.from_dataset(data))
     form_of(model, "Describing")
     point = point_or_mean(fit, data, operating_point)

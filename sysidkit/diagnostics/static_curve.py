@@ -6,14 +6,13 @@ import numpy as np
 import xarray as xr
 
 from sysidkit.arrays import Array
-from sysidkit.data.signals import Signals
 from sysidkit.errors import SysidError
 from sysidkit.form.known import Known
-from sysidkit.inference.estimation import as_model, sampled_like
 from sysidkit.inference.labels import channel_coords
 from sysidkit.inference.linearisation import horizon_of
 from sysidkit.inference.modes import is_integrating
 from sysidkit.inference.operating_point import is_linear, point_or_mean
+from sysidkit.inference.pairing import aligned, as_model, sampled_like
 from sysidkit.interfaces.fit import Fit
 from sysidkit.interfaces.model import Model, form_of
 
@@ -28,7 +27,7 @@ def static_curve(fit: Fit | Model, data: xr.Dataset | None = None, operating_poi
     says whether the curves are straight by construction.
     """
     if data is not None:
-        signals = Signals.from_dataset(data)
+        data, signals, _ = aligned(fit, data)
         model = sampled_like(fit, signals)
         edges = np.array([signals.u.min(axis=0), signals.u.max(axis=0)])
     elif isinstance(fit, Fit) and len(fit.input_range) == len(fit.inputs):

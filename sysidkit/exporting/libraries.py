@@ -10,9 +10,9 @@ from sysidkit.arrays import Array
 from sysidkit.errors import SysidError, SysidWarning, import_extra
 from sysidkit.exporting.subject import Subject, distinct, point_for
 from sysidkit.inference.continuous import continuous_system, sampled_somehow
-from sysidkit.inference.estimation import as_model
 from sysidkit.inference.linear_system import Linearised
 from sysidkit.inference.linearisation import linearise
+from sysidkit.inference.pairing import as_model
 from sysidkit.interfaces.fit import Fit
 from sysidkit.interfaces.model import Model
 from sysidkit.options import checked

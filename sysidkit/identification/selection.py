@@ -24,11 +24,13 @@ from sysidkit.inference.prediction import predicted
 from sysidkit.inference.restart import best_for_filtering, best_simulation
 from sysidkit.interfaces.fit import Fit
 from sysidkit.options import checked
-from sysidkit.parallel import check_executor, map_tasks
+from sysidkit.parallel import LostTasks, check_executor, map_tasks
 from sysidkit.plugin_system.components import name_of, resolve
+from sysidkit.plugin_system.registry import Default
 
 _TIE = (0.01, 0.05)  # A near tie is one standard error, kept between these shares of the best error.
-_SEARCH = {"name": "auto", "starts": 3, "max_starts": 3, "max_iterations": 1000}
+_FAMILIES = (Default("linear"), Default("bilinear_observation"))
+_SEARCH = {"name": Default("auto"), "starts": 3, "max_starts": 3, "max_iterations": 1000}
 
 
 class _Candidate(NamedTuple):
@@ -47,7 +49,7 @@ class _Outcome(NamedTuple):
 def select(
     data: xr.Dataset,
     orders: int | Iterable[int] = range(1, 7),
-    models: Any = ("linear", "bilinear_observation"),
+    models: Any = _FAMILIES,
     focuses: Focus | Sequence[Focus] = ("prediction", "simulation"),
     *,
     folds: int = 4,
@@ -89,6 +91,9 @@ def select(
     try:
         for index, outcome in map_tasks(assess, jobs.values(), executor, "Candidates"):
             outcomes[list(jobs)[index]] = outcome
+    except LostTasks as error:
+        for position in jobs.keys() - outcomes.keys():
+            outcomes[position] = _Outcome(error, np.empty(0))
     except KeyboardInterrupt:
         if not any(isinstance(outcome.fit, Fit) for outcome in outcomes.values()):
             raise
@@ -121,7 +126,11 @@ def _candidates(
     candidates = []
     for order, (spec, name), focus in itertools.product(_listed(sizes, "orders"), families, aims):
         try:
-            given = {key: value for key, value in options.items() if key != "ridge" or name != "linear"}
+            given = {
+                key: value
+                for key, value in options.items()
+                if key != "ridge" or name not in ("linear", "sysidkit:linear")
+            }
             job: Job | SysidError = prepare(data, order, spec, focus=focus, **given)
         except SysidError as error:
             job = error

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from sysidkit.data.dataset import channels_of
-from sysidkit.inference.estimation import as_model
+from sysidkit.inference.pairing import as_model
 from sysidkit.interfaces.fit import Fit
 
 

@@ -10,7 +10,7 @@ import xarray as xr
 from sysidkit.arrays import Array, as_floats
 from sysidkit.data.signals import Signals
 from sysidkit.errors import SysidError, SysidWarning, unknown_name
-from sysidkit.inference.estimation import as_model
+from sysidkit.inference.pairing import as_model
 from sysidkit.interfaces.model import Model, form_of
 
 

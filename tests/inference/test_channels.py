@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import sysidkit as sk
 from sysidkit.data.units import conversion
+from sysidkit.reporting.evidence import gather
 from systems import random_model, record
 
 pytestmark = pytest.mark.filterwarnings("error::sysidkit.SysidWarning")
@@ -54,13 +55,14 @@ def test_order_and_units_change_no_result(fit, records, which):
         assert_allclose(result[name], call(fit, data)[name].values[:, ::-1] * [1e-2, 1], atol=1e-7)
 
 
-def test_intervals_and_the_report_follow_the_names(fit, records, tmp_path):
+def test_intervals_and_the_report_follow_the_names(fit, records):
     shuffled = records[0].isel(input=[2, 0, 1], output=[1, 0])
     intervals = [sk.uncertainty(fit, data, steps=5, frequencies=[0.1]) for data in (records[0], shuffled)]
     assert intervals[0].identical(intervals[1])
-    sk.report(fit, shuffled, tmp_path / "report.html", rearranged(records[1]))
-    score = sk.validate(fit, records[1])["simulation_fit"].min().item()
-    assert f"{score:.1f}" in (tmp_path / "report.html").read_text()
+    assert_allclose(sk.describe(fit, shuffled)["operating_point"], records[0]["u"].mean("time"))
+    evidence = gather(fit, shuffled, rearranged(records[1]), None)
+    assert_allclose(evidence.scores["simulation_fit"], sk.validate(fit, records[1])["simulation_fit"])
+    assert_allclose(evidence.point, records[0]["u"].mean("time"))
 
 
 def test_named_inputs_alone_are_matched_too(fit, records):

@@ -56,6 +56,21 @@ def test_the_first_outputs_find_the_state_and_the_band_covers_throughout(fit, te
     assert np.mean(np.abs(standard) < 1.96) == pytest.approx(0.95, abs=0.035)
 
 
+def test_a_pipeline_carries_the_state_over_a_split(whole, test, fit, tmp_path):
+    sk.write(whole, tmp_path / "whole.nc")
+    read = {"use": "read", "path": tmp_path / "whole.nc"}
+    identify = {"use": "identify", "order": 1, "model": "linear", "focus": "simulation"}
+    result = sk.run({"step": [read, {"use": "split"}, identify, {"use": "predict"}]}).results["prediction"]
+    assert_array_equal(result["time"], test["time"])
+    error, standard = errors(result, test)
+    assert rms(error) < 1.1 * NOISE
+    assert rms(standard) == pytest.approx(1, abs=0.1)
+
+    context = sk.Context(whole.isel(time=slice(650)), test=test, fit=fit)  # With a gap between, nothing is carried.
+    sk.create("step", "predict").run(context)
+    assert context.results["prediction"].identical(sk.predict(fit, test))
+
+
 def test_the_start_does_not_peek_at_the_outputs(fit, test):
     moved = test.assign(y=test["y"] + 7 * (test["time"] >= 703))
     assert sk.predict(fit, moved).isel(time=slice(4)).identical(sk.predict(fit, test).isel(time=slice(4)))

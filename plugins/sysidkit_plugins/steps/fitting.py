@@ -1,5 +1,6 @@
 """Steps that make a fit."""
 
+import inspect
 from typing import Any, Literal
 
 import attrs
@@ -7,6 +8,9 @@ import attrs
 import sysidkit as sk
 
 Focus = Literal["prediction", "simulation"]
+# The core's own defaults, since they mean the built-ins even where another plugin has the same names.
+AUTO = inspect.signature(sk.identify).parameters["identifier"].default
+_FAMILIES = inspect.signature(sk.select).parameters["models"].default
 # Left out, these take the default of `identify` or of `select`, and are no part of the settings that name a study.
 _PASSED_IF_GIVEN = ("noise", "initial_state", "delays")
 
@@ -37,7 +41,7 @@ class Identify(FitOptions):
 
     order: int | None = None
     model: Any = None
-    identifier: Any = "auto"
+    identifier: Any = AUTO
     initial: Any = None
     focus: Focus = "prediction"
 
@@ -60,7 +64,7 @@ class Select(FitOptions):
     """Pick the order, family and focus by cross-validation, and fit the winner."""
 
     orders: list[int] = attrs.field(factory=lambda: [1, 2, 3, 4, 5, 6], validator=attrs.validators.min_len(1))
-    models: list[Any] = attrs.Factory(lambda: ["linear", "bilinear_observation"])
+    models: list[Any] = attrs.Factory(lambda: list(_FAMILIES))
     focuses: list[Focus] = attrs.Factory(lambda: ["prediction", "simulation"])
     identifier: Any = None
     folds: int = attrs.field(default=4, validator=attrs.validators.ge(2))
@@ -69,7 +73,7 @@ class Select(FitOptions):
     def check(self, plan: sk.Plan) -> None:
         plan.needs("data")
         for choice in [{"order": order} for order in self.orders] + [{"model": model} for model in self.models]:
-            sk.check_options(**self.arguments(FitOptions), identifier=self.identifier or "auto", **choice)
+            sk.check_options(**self.arguments(FitOptions), identifier=self.identifier or AUTO, **choice)
         plan.makes("fit")
 
     def run(self, context: sk.Context) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 import sysidkit as sk
-from sysidkit_plugins.steps.fitting import FitOptions
+from sysidkit_plugins.steps.fitting import AUTO, FitOptions
 from sysidkit_plugins.steps.simulating import Excitation, InputSpec, at_snr
 
 DIMS = ("samples", "snr_db", "identifier", "seed")
@@ -29,7 +29,7 @@ class Study(FitOptions):
     path: Path
     samples: list[int] = attrs.field(validator=attrs.validators.min_len(1))
     snr_db: list[float] | None = None
-    identifiers: list[Any] | dict[str, Any] = attrs.Factory(lambda: ["auto"])
+    identifiers: list[Any] | dict[str, Any] = attrs.Factory(lambda: [AUTO])
     runs: int = attrs.field(default=100, validator=[attrs.validators.ge(1), attrs.validators.le(1_000_000)])
     input: InputSpec = "binary"
     test_input: InputSpec | None = None

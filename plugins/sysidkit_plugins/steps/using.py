@@ -3,6 +3,7 @@
 from typing import Any
 
 import attrs
+import numpy as np
 import xarray as xr
 
 import sysidkit as sk
@@ -57,7 +58,23 @@ class Predict(_OnRecord):
         plan.makes("prediction")
 
     def run(self, context: sk.Context) -> None:
-        context.results["prediction"] = sk.predict(*self.subjects(context), self.horizon)
+        fit, record = self.subjects(context)
+        samples = record.sizes["time"]
+        if context.data is not None and context.test is not None and _carries_on(context.data, context.test):
+            # The filter runs through the training part first, and so begins the test part in the right state.
+            parts = [context.data, context.test]
+            record = xr.concat(parts, "time", data_vars="minimal", coords="minimal", compat="override", join="exact")
+        context.results["prediction"] = sk.predict(fit, record, self.horizon).isel(time=slice(-samples, None))
+
+
+def _carries_on(first: xr.Dataset, second: xr.Dataset) -> bool:
+    """Whether `second` begins one sample after `first` ends, and is alike in all else, as after a split."""
+    if first.variables.keys() != second.variables.keys() or first["time"].dtype.kind not in "iuf":
+        return False
+    if "time" not in first.coords or not first.drop_dims("time").identical(second.drop_dims("time")):
+        return False
+    gap = float(second["time"][0] - first["time"][-1])
+    return round(gap / first.attrs.get("dt", np.inf)) == 1
 
 
 @attrs.frozen(kw_only=True)
