@@ -173,7 +173,7 @@ def _intervals(fit: Any, data: xr.Dataset, figures: Figures, values: dict[str, A
     sizes = dict.fromkeys(("damping", "pole_real", "pole_imag"), 1.0)
     zero_size = np.maximum(np.hypot(values["zero_real"], values["zero_imag"]), 1.0)
     deviations = standard_deviations(fit, data, figures.of, sizes | {"zero_real": zero_size, "zero_imag": zero_size})
-    variables = {}
+    variables: dict[str, Any] = {}
     for name, dims in _DIMS.items():
         value = values[name]
         std = np.where(np.isnan(deviations[name]) & np.isfinite(value), np.inf, deviations[name])

@@ -59,7 +59,7 @@ def _at_rest(model: Model, u: Array, horizon: float) -> Array:
     with np.errstate(all="ignore"):
         known = Known.of(model, u)
     A = form.A[None] if form.N is None else form.transitions(known.transition)
-    is_defined = np.isfinite(A).all(axis=(1, 2))
+    is_defined = np.asarray(np.isfinite(A).all(axis=(1, 2)))
     poles = np.linalg.eigvals(np.where(is_defined[:, None, None], A, 0.0))
     settles = is_defined & ((np.abs(poles) < 1) & ~is_integrating(poles, horizon)).all(axis=1)
     resolvent = np.linalg.inv(np.eye(len(form.A)) - np.where(settles[:, None, None], A, 0.0))

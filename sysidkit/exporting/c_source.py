@@ -84,7 +84,8 @@ def _about(subject: Subject, point: Array | None) -> str:
     lines = [f"Sample time: {subject.dt:g} {subject.time_unit}".strip()]
     if point is not None:
         lines.append(f"Linearised at u = {', '.join(f'{value:g}' for value in point)}, and true only near there.")
-    return "\n".join(f" * {_comment(line)}" for line in lines)
+    lines += [f"Warning: {warning}" for warning in subject.warnings]
+    return "\n".join(_wrapped(_comment(line), " * ", " *   ") for line in lines)
 
 
 def _channels(subject: Subject, prefix: str) -> str:

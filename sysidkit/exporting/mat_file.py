@@ -43,6 +43,7 @@ def mat_variables(subject: Subject, point: Array) -> dict[str, Any]:
         "x0": x0[:, None],
         "dx0": np.pad(drift, (0, len(past_inputs)))[:, None],
         "continuous": _continuous(subject, point),
+        "warnings": _cells(subject.warnings),
     }
 
 

@@ -22,14 +22,18 @@ class Subject(NamedTuple):
     dt: float
     time_unit: str
     horizon: float
-    input_range: Mapping[str, tuple[float, float]]
+    input_range: Mapping[str, tuple[float, float]] = {}
+    warnings: tuple[str, ...] = ()
+    """What is known against the fit, which travels with an exported file."""
 
     @classmethod
     def of(cls, given: Any) -> "Subject":
         model = as_model(given)
         inputs, outputs = channel_names(given)
-        input_range = given.input_range if isinstance(given, Fit) else {}
-        return cls(model, inputs, outputs, model.dt or 1.0, time_unit_of(given), horizon_of(given), input_range)
+        subject = cls(model, inputs, outputs, model.dt or 1.0, time_unit_of(given), horizon_of(given))
+        if isinstance(given, Fit):
+            return subject._replace(input_range=given.input_range, warnings=given.warnings)
+        return subject
 
     @property
     def delays(self) -> tuple[int, ...]:

@@ -64,7 +64,7 @@ class Linearised(NamedTuple):
         states = len(self.A)
         zeros = np.full((states, *self.D.shape), complex(np.nan, np.nan))
         for output, index in np.ndindex(self.D.shape):
-            found = _zeros(self.A, self.B[:, index], self.C[output], self.D[output, index])
+            found = _zeros(self.A, self.B[:, index], self.C[output], float(self.D[output, index]))
             zeros[: len(found), output, index] = found
         return zeros
 

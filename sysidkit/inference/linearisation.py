@@ -83,7 +83,7 @@ def linearise(model: Model, point: Array, horizon: float = FOREVER) -> Linearise
     return small_signal(tangent(model, point, horizon).form, delays_of(model))
 
 
-def _expanded(features: Callable[[Array], Array], point: Array, used: Array) -> tuple[Array, Array]:
+def _expanded(features: Callable[[Array], Array], point: Array, used: Any) -> tuple[Array, Array]:
     """The features' values (feature,) and slopes (feature, input). Those that are not `used` are set to 0."""
     if not used.any():
         return np.zeros(len(used)), np.zeros((len(used), len(point)))

@@ -1,14 +1,17 @@
 """Tells the modes that settle from those that integrate, and finds the state at rest."""
 
+from typing import Any
+
 import numpy as np
 import scipy.linalg
+from numpy.typing import NDArray
 
 from sysidkit.arrays import Array
 
 FOREVER = 1e7  # Samples. Rounding alone moves a double pole at 1 by 1e-8, so a slower mode is an integrator.
 
 
-def is_integrating(poles: Array, samples: float = FOREVER) -> Array:
+def is_integrating(poles: NDArray[Any], samples: float = FOREVER) -> NDArray[np.bool_]:
     """Which discrete poles are so near 1 that `samples` cannot tell them from an integrator."""
     return np.abs(poles - 1) * samples < 1
 
@@ -29,4 +32,4 @@ def integrating_part(A: Array, samples: float = FOREVER) -> Array:
 
 def settled(A: Array, drive: Array, integrating: Array) -> Array:
     """Where a constant `drive` takes the modes of x[t+1] = A x[t] + drive that the projector `integrating` leaves."""
-    return np.linalg.solve(np.eye(len(A)) - A + integrating, drive - integrating @ drive)
+    return np.asarray(np.linalg.solve(np.eye(len(A)) - A + integrating, drive - integrating @ drive), dtype=float)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from sysidkit.arrays import Array, as_floats
 from sysidkit.data.signals import Signals
@@ -34,10 +35,11 @@ def is_linear(model: Model) -> bool:
     return bool((weights == weights[0]).all() and is_an_input.all())
 
 
-def used_inputs(model: Model) -> Array:
+def used_inputs(model: Model) -> NDArray[np.bool_]:
     """Which input features have any effect."""
     form = form_of(model, "Linearising")
-    return np.vstack([part for part in (form.B, form.D, form.B_ramp) if part is not None]).any(axis=0)
+    matrices = [matrix for matrix in (form.B, form.D, form.B_ramp) if matrix is not None]
+    return np.count_nonzero(np.vstack(matrices), axis=0) > 0
 
 
 def checked_point(subject: Any, operating_point: Any) -> Array:

@@ -49,15 +49,21 @@ def _gain_rows(
     if gains.size > MOST_GAINS:
         return [("Gain", f"sk.describe gives all {gains.size}")]
     rows = []
-    for (row, column), gain in np.ndenumerate(gains):
-        source, target = list(inputs)[column], list(outputs)[row]
-        ratio = _ratio(outputs[target], inputs[source])
-        text = f"{gain:.4g} {ratio}".strip()
-        if rates[row, column]:
-            ramp = f"ramps by {rates[row, column]:.4g} {ratio}".strip() + f" per {unit or 'unit of time'}"
-            text = ramp if np.isinf(gain) else f"{ramp}; the record is too short to show where it settles"
-        rows.append(("Gain", text if gains.size == 1 else f"{source} to {target}: {text}"))
+    for row, (target, target_unit) in enumerate(outputs.items()):
+        texts = []
+        for column, (source, source_unit) in enumerate(inputs.items()):
+            text = _gain(gains[row, column], rates[row, column], _ratio(target_unit, source_unit), unit)
+            texts.append(text if len(inputs) == 1 else f"{source}: {text}")
+        rows.append(("Gain" if len(outputs) == 1 else f"Gain to {target}", "; ".join(texts)))
     return rows
+
+
+def _gain(gain: float, rate: float, ratio: str, time_unit: str) -> str:
+    at_rest = f"{gain:.4g} {ratio}".strip()
+    if not rate:
+        return at_rest
+    ramp = f"ramps by {rate:.4g} {ratio}".strip() + f" per {time_unit or 'unit of time'}"
+    return ramp if np.isinf(gain) else f"{ramp} (the record does not show it settle)"
 
 
 def _ratio(top: str, bottom: str) -> str:

@@ -117,7 +117,9 @@ def test_a_bad_sample_is_reported_and_leaves_the_state_alone(tmp_path):
 def test_names_stay_inside_their_comments_and_identifiers(fit, tmp_path):
     model = random_model(0, 2, len(HOSTILE), 1)
     provenance = {"time_unit": "*/ s"}
-    named = attrs.evolve(fit, model=model, inputs={name: name for name in HOSTILE}, provenance=provenance)
+    named = attrs.evolve(
+        fit, model=model, inputs={name: name for name in HOSTILE}, provenance=provenance, warnings=tuple(HOSTILE)
+    )
     stems = ["2 tanks-*", "int", "é"]
     for stem in stems:
         sk.export(named, tmp_path / f"{stem}.c")
