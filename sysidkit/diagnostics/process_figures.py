@@ -8,7 +8,6 @@ import xarray as xr
 from scipy.special import ndtri
 
 from sysidkit.arrays import Array
-from sysidkit.data.signals import Signals
 from sysidkit.diagnostics.delta_method import standard_deviations
 from sysidkit.errors import SysidError
 from sysidkit.inference.continuous import physical_form
@@ -77,8 +76,10 @@ def describe(
     """
     if not 0 < checked("level", level, float) < 1:
         raise SysidError(f"level must lie between 0 and 1, not {level}.")
-    data = None if data is None else aligned(fit, data).data
-    model = as_model(fit) if data is None else sampled_like(fit, Signals.from_dataset(data))
+    model = as_model(fit)
+    if data is not None:
+        data, signals, _ = aligned(fit, data)
+        model = sampled_like(fit, signals)
     form_of(model, "Describing")
     point = point_or_mean(fit, data, operating_point)
     figures = Figures(model, point, horizon_of(fit))

@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 
 from sysidkit.arrays import Array
+from sysidkit.data.signals import Signals
 from sysidkit.errors import SysidError
 from sysidkit.exporting.formulas import features_in_c
 from sysidkit.exporting.subject import Subject, distinct
 from sysidkit.form.state_space import StateSpace
 from sysidkit.inference.linearisation import tangent
+from sysidkit.inference.new_record import started_anywhere
+from sysidkit.inference.operating_point import mean_input
 from sysidkit.interfaces.model import form_of
 
 LINE_LENGTH = 120
@@ -65,7 +68,7 @@ def c_source(subject: Subject, stem: str, point: Array | None) -> str:
         longest_delay=max(subject.delays, default=0),
         ramps=int(form.B_ramp is not None and form.B_ramp.size > 0),
         channels=_channels(subject, name.upper()),
-        arrays=_arrays(form, subject.delays, name),
+        arrays=_arrays(subject, form, name),
         functions=Template(functions).substitute(name=name),
         assignments=Template(assignments).substitute(name=name),
     )
@@ -100,8 +103,21 @@ def _channels(subject: Subject, prefix: str) -> str:
     return "\n".join([*lines, "};"])
 
 
-def _arrays(form: StateSpace, delays: tuple[int, ...], name: str) -> str:
+def _filter_start(subject: Subject) -> StateSpace:
+    """The form with the first state that `OnlineFilter` begins from, which for a fit is a wide one."""
+    if subject.fit is None:
+        return form_of(subject.model, "Export")
+    usual = mean_input(subject.fit)
+    u = np.zeros(len(subject.inputs)) if usual is None else usual
+    sample = Signals(u[None], np.zeros((1, len(subject.outputs))), np.array([0, 1]), subject.dt)
+    return form_of(started_anywhere(subject.fit, subject.model, sample), "Export")
+
+
+def _arrays(subject: Subject, form: StateSpace, name: str) -> str:
+    start = _filter_start(subject)
     arrays = {"cross_cov": np.zeros(form.C[0].T.shape)} | form._replace(initial_means=None)._asdict()
+    del arrays["initial_cov"]
+    arrays |= {"prior_mean": start.initial_mean, "prior_cov": start.initial_cov}
     lines = []
     for key, array in arrays.items():
         if not np.isfinite(array).all():
@@ -109,7 +125,7 @@ def _arrays(form: StateSpace, delays: tuple[int, ...], name: str) -> str:
         if array.size:
             shape = "".join(f"[{size}]" for size in array.shape)
             lines.append(f"static const double {name}_{key}{shape} = {_braces(array.astype(float), '')};")
-    if any(delays):
+    if any(delays := subject.delays):
         lines.append(f"static const long {name}_delays[{len(delays)}] = {_braces(np.array(delays), '')};")
     return "\n".join(lines)
 

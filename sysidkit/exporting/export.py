@@ -4,11 +4,9 @@ import os
 from pathlib import Path
 from typing import Any
 
-import scipy.io
-
 from sysidkit.errors import SysidError
 from sysidkit.exporting.c_source import c_source
-from sysidkit.exporting.mat_file import mat_variables
+from sysidkit.exporting.mat_file import mat_file
 from sysidkit.exporting.subject import Subject, point_for
 from sysidkit.files.atomic import PathLike, check_writable, replacing
 from sysidkit.interfaces.fit import Fit
@@ -45,16 +43,13 @@ def export(fit: Fit | Model, path: PathLike, operating_point: Any = None) -> Non
     array([[0.1]])
     """
     subject = Subject.of(fit)
-    ending = check_export_path(path)
-    if ending == ".c":
+    if check_export_path(path) == ".c":
         point = None if operating_point is None else point_for(fit, operating_point)
-        source = c_source(subject, Path(path).stem, point)
-        with replacing(path) as temporary:
-            temporary.write_text(source, encoding="ascii")
+        content = c_source(subject, Path(path).stem, point).encode("ascii")
     else:
-        variables = mat_variables(subject, point_for(fit, operating_point))
-        with replacing(path) as temporary, temporary.open("wb") as file:
-            scipy.io.savemat(file, variables, do_compression=True)
+        content = mat_file(subject, point_for(fit, operating_point))
+    with replacing(path) as temporary:
+        temporary.write_bytes(content)
 
 
 def check_export_path(path: PathLike) -> str:

@@ -1,16 +1,14 @@
 """Hands a model to other libraries. Their signals are deviations from the operating point, and they hold no noise."""
 
-import warnings
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from sysidkit.arrays import Array
-from sysidkit.errors import SysidError, SysidWarning, import_extra
+from sysidkit.errors import SysidError, import_extra, warn
 from sysidkit.exporting.subject import Subject, distinct, point_for
 from sysidkit.inference.continuous import continuous_system, sampled_somehow
-from sysidkit.inference.linear_system import Linearised
 from sysidkit.inference.linearisation import linearise
 from sysidkit.inference.pairing import as_model
 from sysidkit.interfaces.fit import Fit
@@ -93,7 +91,6 @@ def _exported(given: Any, operating_point: Any, continuous: bool, library: str) 
     if not subject.inputs:
         raise SysidError("The model has no inputs, so it has no input-output system to export.")
     point = point_for(given, operating_point)
-    system: Linearised
     if continuous:
         system = continuous_system(subject.model, point, subject.horizon)
         _name_dead_time(subject, library)
@@ -109,8 +106,7 @@ def _name_dead_time(subject: Subject, library: str) -> None:
         if time
     ]
     if late:
-        message = (
+        warn(
             f"The continuous system leaves out the dead time, which {library} cannot hold: {', '.join(late)}. "
             "Put control.pade(dead_time, order) before the input, or use the discrete system, which has it."
         )
-        warnings.warn(message, SysidWarning, stacklevel=4)

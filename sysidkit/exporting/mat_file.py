@@ -1,19 +1,32 @@
-"""Lays a linearised model out as the variables of a MAT file. `docs/deploying.md` lists them."""
+"""Lays a linearised model out as a MAT file. `docs/deploying.md` lists the variables."""
 
-from collections.abc import Iterable
+import io
 from typing import Any
 
 import numpy as np
+import scipy.io
 
 from sysidkit.arrays import Array
 from sysidkit.errors import SysidError
+from sysidkit.exporting.mat_text import text_cells
 from sysidkit.exporting.subject import Subject
 from sysidkit.inference.continuous import continuous_system
 from sysidkit.inference.linearisation import small_signal, tangent
 from sysidkit.inference.steady_filter import steady_filter
 
 
-def mat_variables(subject: Subject, point: Array) -> dict[str, Any]:
+def mat_file(subject: Subject, point: Array) -> bytes:
+    file = io.BytesIO()
+    scipy.io.savemat(file, _variables(subject, point), do_compression=True)
+    file.write(text_cells("InputName", subject.inputs))
+    file.write(text_cells("InputUnit", subject.inputs.values()))
+    file.write(text_cells("OutputName", subject.outputs))
+    file.write(text_cells("OutputUnit", subject.outputs.values()))
+    file.write(text_cells("warnings", subject.warnings))
+    return file.getvalue()
+
+
+def _variables(subject: Subject, point: Array) -> dict[str, Any]:
     """The delays are states, so that `ss(A, B, C, D, Ts)` is the whole model in MATLAB and in Octave."""
     model = subject.model
     touching = tangent(model, point, subject.horizon)
@@ -34,21 +47,12 @@ def mat_variables(subject: Subject, point: Array) -> dict[str, Any]:
         "NoiseVariance": steady.innovation_cov,
         "Ts": float(subject.dt),
         "TimeUnit": subject.time_unit,
-        "InputName": _cells(subject.inputs),
-        "InputUnit": _cells(subject.inputs.values()),
-        "OutputName": _cells(subject.outputs),
-        "OutputUnit": _cells(subject.outputs.values()),
         "u0": point[:, None],
         "y0": touching.output[:, None],
         "x0": x0[:, None],
         "dx0": np.pad(drift, (0, len(past_inputs)))[:, None],
         "continuous": _continuous(subject, point),
-        "warnings": _cells(subject.warnings),
     }
-
-
-def _cells(texts: Iterable[str]) -> Any:
-    return np.array(list(texts), dtype=object).reshape(-1, 1)
 
 
 def _continuous(subject: Subject, point: Array) -> dict[str, Any] | str:

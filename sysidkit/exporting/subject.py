@@ -22,18 +22,23 @@ class Subject(NamedTuple):
     dt: float
     time_unit: str
     horizon: float
-    input_range: Mapping[str, tuple[float, float]] = {}
-    warnings: tuple[str, ...] = ()
-    """What is known against the fit, which travels with an exported file."""
+    fit: Fit | None
 
     @classmethod
     def of(cls, given: Any) -> "Subject":
         model = as_model(given)
         inputs, outputs = channel_names(given)
-        subject = cls(model, inputs, outputs, model.dt or 1.0, time_unit_of(given), horizon_of(given))
-        if isinstance(given, Fit):
-            return subject._replace(input_range=given.input_range, warnings=given.warnings)
-        return subject
+        fit = given if isinstance(given, Fit) else None
+        return cls(model, inputs, outputs, model.dt or 1.0, time_unit_of(given), horizon_of(given), fit)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What is known against the fit, which travels with an exported file."""
+        return self.fit.warnings if self.fit else ()
+
+    @property
+    def input_range(self) -> Mapping[str, tuple[float, float]]:
+        return self.fit.input_range if self.fit else {}
 
     @property
     def delays(self) -> tuple[int, ...]:

@@ -3,11 +3,10 @@
 ${about}
  *
  *     ${name}_state state;
- *     ${name}_init(&state);
- *     then, once a sample, either   ${name}_simulate(&state, u, y);   which writes y,
- *                              or   ${name}_filter(&state, u, y);     which reads y.
+ *     either   ${name}_init_simulation(&state);   then each sample   ${name}_simulate(&state, u, y);   writes y,
+ *     or       ${name}_init_filter(&state);       then each sample   ${name}_filter(&state, u, y);     reads y.
  *
- * Signals are in their own units, with nothing subtracted. Use one state for each simulation or filter.
+ * Signals are in their own units, with nothing subtracted. To forecast, simulate from a copy of a filter's state.
  * Include this file, or compile it alone and include it elsewhere after #define ${NAME}_DECLARATIONS_ONLY.
  * A missing output is a NaN, so do not compile with -ffast-math.
  */
@@ -52,7 +51,10 @@ extern "C" {
 #endif
 
 /* Start at the model's own first state. Before the first sample, each input is taken to have had its first value. */
-void ${name}_init(${name}_state *s);
+void ${name}_init_simulation(${name}_state *s);
+
+/* Likewise, but a fitted model's state is taken to be unknown, so that the first outputs settle it. */
+void ${name}_init_filter(${name}_state *s);
 
 /* Write the noise-free outputs y for the inputs u, and move on one sample. */
 int ${name}_simulate(${name}_state *s, const double *u, double *y);
@@ -195,16 +197,22 @@ static void ${name}_move_on(${name}_state *s, const double *u, const ${name}_sam
     s->started = 1;
 }
 
-void ${name}_init(${name}_state *s)
+void ${name}_init_filter(${name}_state *s)
 {
     for (int i = 0; i < NX; i++) {
-        s->x[i] = s->filtered_x[i] = ${name}_initial_mean[i];
-        for (int j = 0; j < NX; j++) s->P[i][j] = s->filtered_P[i][j] = ${name}_initial_cov[i][j];
+        s->x[i] = s->filtered_x[i] = ${name}_prior_mean[i];
+        for (int j = 0; j < NX; j++) s->P[i][j] = s->filtered_P[i][j] = ${name}_prior_cov[i][j];
     }
 #if ${NAME}_LONGEST_DELAY
     s->oldest = 0;
 #endif
     s->started = 0;
+}
+
+void ${name}_init_simulation(${name}_state *s)
+{
+    ${name}_init_filter(s);
+    for (int i = 0; i < NX; i++) s->x[i] = ${name}_initial_mean[i];
 }
 
 int ${name}_simulate(${name}_state *s, const double *u, double *y)

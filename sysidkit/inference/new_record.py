@@ -56,14 +56,15 @@ def started_anywhere(fit: Fit, model: Model, signals: Signals) -> Model:
 
 @np.errstate(all="ignore")
 def _features_over_range(fit: Fit, model: Model, signals: Signals) -> Known:
-    """The known signals across the training inputs' range, and at the record's first inputs."""
+    """The known signals across the training inputs' range, and at the record's first inputs if they leave it."""
     seen = signals.u[signals.bounds[:-1]]
     if len(fit.input_range) == seen.shape[1]:
         low, high = np.reshape(list(fit.input_range.values()), (-1, 2)).T
     else:
         low = signals.u.min(axis=0, initial=0)
         high = signals.u.max(axis=0, initial=0)
-    rows = [seen]
+    is_outside = ((seen < low) | (seen > high)).any(axis=1)
+    rows = [((low + high) / 2)[None], seen[is_outside]]
     for channel in range(seen.shape[1]):
         sweep = np.tile((low + high) / 2, (_LEVELS, 1))
         sweep[:, channel] = np.linspace(low[channel], high[channel], _LEVELS)

@@ -1,6 +1,5 @@
 """The constant input around which a model is linearised."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +9,7 @@ from numpy.typing import NDArray
 
 from sysidkit.arrays import Array, as_floats
 from sysidkit.data.signals import Signals
-from sysidkit.errors import SysidError, SysidWarning, unknown_name
+from sysidkit.errors import SysidError, unknown_name, warn
 from sysidkit.inference.pairing import as_model
 from sysidkit.interfaces.model import Model, form_of
 
@@ -87,5 +86,4 @@ def warn_if_untried(subject: Any, point: Array) -> None:
         if not low <= value <= high and not np.isclose(value, [low, high], rtol=1e-12, atol=0).any()
     ]
     if outside and not is_linear(as_model(subject)):
-        message = f"The operating point is outside the training record, so the gain is a guess: {'; '.join(outside)}."
-        warnings.warn(message, SysidWarning, stacklevel=4)
+        warn(f"The operating point is outside the training record, so the gain is a guess: {'; '.join(outside)}.")

@@ -28,8 +28,8 @@ int run(int samples, const double *u, const double *y, double *out)
     int faults = 0;
     memset(&simulation, 0xff, sizeof simulation);
     memset(&filter, 0xff, sizeof filter);
-    plant_init(&simulation);
-    plant_init(&filter);
+    plant_init_simulation(&simulation);
+    plant_init_filter(&filter);
     for (int t = 0; t < samples; t++, u += PLANT_INPUTS, y += PLANT_OUTPUTS) {
         faults += plant_simulate(&simulation, u, out) != PLANT_OK;
         faults += plant_predict(&filter, u, out + PLANT_OUTPUTS, out + 2 * PLANT_OUTPUTS) != PLANT_OK;
@@ -100,6 +100,21 @@ def test_the_c_matches_simulate_and_the_online_filter(name, tmp_path):
     faults, results = run_in_c(tmp_path, model.sizes, u, y)
     assert faults == 0
     assert_allclose(results, run_in_python(model, u, y), rtol=0, atol=1e-10)
+
+
+@needs_gcc
+@pytest.mark.parametrize("name", ["linear", "bilinear with a curve"])
+def test_a_fits_filter_starts_from_an_unknown_state(name, fit, tmp_path):
+    names = {"inputs": {"u1": "", "u2": ""}, "outputs": {"y1": "", "y2": ""}}
+    ranges = {"u1": (-4.0, 4.0), "u2": (-4.0, 5.0)}
+    provenance = {"samples": 500, "input_mean": [0.1, 0.2]}
+    fit = attrs.evolve(fit, model=MODELS[name](), input_range=ranges, provenance=provenance, **names)
+    data = record(fit.model, 40, missing=0.25)
+    u, y = data["u"].values, data["y"].values
+    sk.export(fit, tmp_path / "plant.c")
+    _, results = run_in_c(tmp_path, fit.model.sizes, u, y)
+    assert_allclose(results, run_in_python(fit, u, y), rtol=1e-10, atol=1e-10)
+    assert not np.allclose(results, run_in_python(fit.model, u, y))
 
 
 @needs_gcc
@@ -192,6 +207,15 @@ def test_the_mat_file_has_names_and_the_continuous_system_or_why_there_is_none(f
     assert file["continuous"]["InputDelay"] == 0.5
     sk.export(linear(-0.5, 1, 1), tmp_path / "plant.mat")
     assert "no continuous-time equivalent" in scipy.io.loadmat(tmp_path / "plant.mat")["continuous"][0]
+
+
+@pytest.mark.skipif(not shutil.which("octave-cli"), reason="there is no Octave to load the file")
+def test_octave_reads_the_matrices_and_whole_names(fit, tmp_path):
+    named = attrs.evolve(fit, model=Spring(dt=0.1, delays=[5]), inputs={"F": ""}, outputs={"Höhe 温度": "°C"})
+    sk.export(named, tmp_path / "plant.mat")
+    script = "load plant.mat; printf('%s|%s|%.6f', OutputName{1}, OutputUnit{1}, C / (eye(size(A)) - A) * B + D)"
+    printed = subprocess.run(["octave-cli", "--norc", "--eval", script], cwd=tmp_path, capture_output=True).stdout
+    assert printed.decode() == "Höhe 温度|°C|3.000000"
 
 
 def test_a_wrong_ending_gets_the_right_call(fit, tmp_path):
