@@ -30,6 +30,7 @@ class _InOrderOfUse(click.Group):
         using.validate,
         using.simulate,
         using.predict,
+        using.export,
         fitting.batch,
         fitting.run,
         converting.convert,

@@ -63,6 +63,7 @@ def validate(
 
 def _echo_scores(fit: Any, as_json: bool) -> None:
     from sysidkit.reporting import summary, tables
+    from sysidkit.reporting.evidence import judged_by_predictions
     from sysidkit.reporting.findings import findings
 
     for note in findings(fit, fit.validation, None):
@@ -70,7 +71,8 @@ def _echo_scores(fit: Any, as_json: bool) -> None:
     if as_json:
         echo_json(summary.as_data(fit))
         return
-    for rows in (tables.scores(fit.validation), tables.residual_tests(fit.validation)):
+    simulated = not judged_by_predictions(fit, fit.validation)
+    for rows in (tables.scores(fit.validation, {}, simulated), tables.residual_tests(fit.validation)):
         if rows:
             click.echo(summary.aligned(rows) + "\n")
 

@@ -1,5 +1,6 @@
 """A linear system with input delays, and what follows from its matrices."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -26,11 +27,22 @@ class Linearised(NamedTuple):
 
     def step(self, samples: int) -> Array:
         """(time, output, input): the response to a small step, for each unit of it."""
+        # A block at a time, by y[start + t] = C A^t x[start] + y[t], so that a slow pole's long response is cheap.
+        block = math.isqrt(samples) + 1
+        views = np.empty((block, *self.C.shape))
         x = np.zeros(self.B.shape)
-        response = np.empty((samples, *self.D.shape))
-        for t in range(samples):
-            response[t] = self.C @ x + self.D
+        power = np.eye(len(self.A))
+        first = np.empty((block, *self.D.shape))
+        for t in range(block):
+            views[t] = self.C @ power
+            first[t] = self.C @ x + self.D
+            power = self.A @ power
             x = self.A @ x + self.B
+        starts = np.zeros((block, *self.B.shape))
+        for index in range(1, block):
+            starts[index] = power @ starts[index - 1] + x
+        rest = np.einsum("tik,skj->stij", views, starts, optimize=True)
+        response = (rest + first).reshape(block * block, *self.D.shape)[:samples]
         for index, delay in enumerate(self.delays):
             response[:, :, index] = np.roll(response[:, :, index], delay, axis=0)
             response[:delay, :, index] = 0

@@ -6,6 +6,7 @@ import xarray as xr
 
 _SECONDS = {"ns": 1e-9, "µs": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "days": 86400.0}
 _SPELLINGS = {"us": "µs", "d": "days", "day": "days"}
+_SINGULAR = {"samples": "sample", "days": "day", "": "unit of time"}
 _ENOUGH = 4  # A larger unit is used once a span holds this many of it: 200 s, but 5 min.
 
 
@@ -44,8 +45,15 @@ class Clock(NamedTuple):
 
     @property
     def frequency_unit(self) -> str:
-        known = {"s": "Hz", "samples": "cycles a sample", "": "cycles a unit of time", "days": "cycles a day"}
-        return known.get(self.unit, f"cycles/{self.unit}")
+        return "Hz" if self.unit == "s" else f"cycles {self.per_unit}"
+
+    @property
+    def per_unit(self) -> str:
+        return f"per {_SINGULAR.get(self.unit, self.unit)}"
+
+    @property
+    def angular_unit(self) -> str:
+        return f"rad/{_SINGULAR.get(self.unit, self.unit)}"
 
 
 def _least_count(seconds: float) -> int:

@@ -12,13 +12,17 @@ import xarray as xr
 from sysidkit.arrays import Array
 from sysidkit.data.overlap import shared_rows
 from sysidkit.data.signals import Signals, digest
+from sysidkit.diagnostics.process_figures import describe
+from sysidkit.diagnostics.static_curve import static_curve
 from sysidkit.diagnostics.uncertainty import uncertainty
 from sysidkit.diagnostics.validation import validate
 from sysidkit.errors import SysidError
-from sysidkit.inference.linearisation import checked_point, linearise
-from sysidkit.inference.pairing import aligned, sampled_like
+from sysidkit.inference.linearisation import horizon_of, linearise
+from sysidkit.inference.operating_point import mean_input, point_or_mean
+from sysidkit.inference.pairing import aligned
 from sysidkit.interfaces.fit import Fit
-from sysidkit.reporting.responses import frequencies_for, responses_of, settling_steps
+from sysidkit.interfaces.model import Model
+from sysidkit.reporting.responses import responses_of, settling_steps
 
 
 @attrs.define
@@ -35,11 +39,21 @@ class Evidence:
     intervals: xr.Dataset | None = None
     responses: xr.Dataset | None = None
     """The poles and responses: the intervals, or else the same without them."""
+    figures: xr.Dataset | None = None
+    """The result of `describe`."""
+    has_static_curve: bool = False
+    rival_scores: dict[str, xr.Dataset] = attrs.Factory(dict)
+    """The scores of the best linear model, by its label, if the winner of a selection is not linear."""
+    rival_responses: dict[str, xr.Dataset] = attrs.Factory(dict)
 
     @property
     def by_predictions(self) -> bool:
-        """Under feedback a simulation of the plant alone may drift or diverge, and so says little."""
-        return bool(self.fit.provenance.get("closed_loop")) and "y_predicted" in self.scores
+        return judged_by_predictions(self.fit, self.scores)
+
+
+def judged_by_predictions(fit: Fit, scores: xr.Dataset) -> bool:
+    """Under feedback a simulation of the plant alone may drift or diverge, and so says little."""
+    return bool(fit.provenance.get("closed_loop")) and "y_predicted" in scores
 
 
 def gather(fit: Fit, data: xr.Dataset | None, test: xr.Dataset | None, operating_point: Any) -> Evidence:
@@ -50,8 +64,17 @@ def gather(fit: Fit, data: xr.Dataset | None, test: xr.Dataset | None, operating
     training = _training_record(fit, data, test)
     scores, record = _with_overlap(scores, fit, training)
     evidence = Evidence(fit, training, scores, record, notes)
-    with _noting(notes), _skipping(notes, "There are no poles or responses"):
-        _add_responses(evidence, test, operating_point)
+    with _noting(notes):
+        model = _timed_model(fit, scores)
+        if model.state_space() is not None:
+            with _skipping(notes, "There are no poles or responses"):
+                _add_responses(evidence, model, operating_point)
+        if training is not None:
+            with _skipping(notes, "There are no intervals"):
+                _add_intervals(evidence, training)
+        if evidence.responses is not None:
+            with _skipping(notes, "There are no gains or zeros"):
+                _add_figures(evidence, attrs.evolve(fit, model=model))
     return evidence
 
 
@@ -122,22 +145,31 @@ def _with_overlap(scores: xr.Dataset, fit: Fit, training: xr.Dataset | None) -> 
     return scores, "data that the fit never saw" if is_known else "another record than the one that was fitted"
 
 
-def _add_responses(evidence: Evidence, test: xr.Dataset | None, operating_point: Any) -> None:
-    fit, training = evidence.fit, evidence.training
-    record = test if training is None else training
-    if operating_point is None and record is not None:
-        operating_point = Signals.from_dataset(record).u.mean(axis=0)
-    model = fit.model if record is None else sampled_like(fit, Signals.from_dataset(record))
-    lengths: dict[str, Any] = {}
-    if model.state_space() is not None:
-        evidence.point = checked_point(fit, operating_point)
-        system = linearise(model, evidence.point)
-        steps = settling_steps(system, fit.provenance.get("samples", evidence.scores.sizes["time"]))
-        evidence.responses = responses_of(system, steps, evidence.scores)
-        lengths = {"steps": steps, "frequencies": frequencies_for(steps, evidence.scores.attrs["dt"])}
-    if training is None:
-        return
-    with _skipping(evidence.notes, "There are no intervals"):
-        evidence.intervals = uncertainty(fit, training, operating_point, **lengths)
-        if "pole_real" in evidence.intervals:
-            evidence.responses = evidence.intervals
+def _timed_model(fit: Fit, scores: xr.Dataset) -> Model:
+    return fit.model.replace(dt=scores.attrs["dt"]) if fit.model.dt is None else fit.model
+
+
+def _add_responses(evidence: Evidence, model: Model, operating_point: Any) -> None:
+    fit, scores = evidence.fit, evidence.scores
+    if operating_point is None and evidence.training is None and mean_input(fit) is None and "u_measured" in scores:
+        operating_point = scores["u_measured"].values.mean(axis=0)
+    evidence.point = point_or_mean(attrs.evolve(fit, model=model), evidence.training, operating_point)
+    system = linearise(model, evidence.point, horizon_of(fit))
+    steps = settling_steps(system, fit.provenance.get("samples", scores.sizes["time"]))
+    evidence.responses = responses_of(system, steps, model.dt or 1.0, scores)
+
+
+def _add_intervals(evidence: Evidence, training: xr.Dataset) -> None:
+    grid: dict[str, Any] = {}
+    if evidence.responses is not None:
+        grid = {"steps": evidence.responses.sizes["time"], "frequencies": evidence.responses["frequency"].values}
+    evidence.intervals = uncertainty(evidence.fit, training, evidence.point, **grid)
+    if "pole_real" in evidence.intervals:
+        evidence.responses = evidence.intervals
+
+
+def _add_figures(evidence: Evidence, fit: Fit) -> None:
+    evidence.figures = describe(fit, None if evidence.intervals is None else evidence.training, evidence.point)
+    if evidence.figures.sizes["input"] and (evidence.training is not None or fit.input_range):
+        curve = static_curve(fit, evidence.training, evidence.point)
+        evidence.has_static_curve = not curve.attrs["is_linear"] and bool(curve["steady_output"].count())

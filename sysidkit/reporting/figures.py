@@ -10,6 +10,7 @@ import xarray as xr
 
 from sysidkit.reporting import plots
 from sysidkit.reporting.evidence import Evidence
+from sysidkit.reporting.process_tables import zeros_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,6 +19,7 @@ _LONG = 1000  # Samples. A plot is about this many pixels wide, so it hides the 
 _CLOSE_UP = (200, 600)  # Samples. A close-up shows a tenth of the record, but within these limits.
 _EARLY = 0.02  # A plot cannot show what a step response does within this share of its length.
 _MUCH = 0.2  # The share of its range that a response must cover by then to get a close-up.
+_FEW_PAIRS = 4
 _FEW = 10  # Samples. A close-up of fewer shows nothing new.
 
 
@@ -25,23 +27,30 @@ def figures_of(evidence: Evidence) -> Iterator[tuple[str, Figure]]:
     """Each plot that there is something to draw in, with the name by which the page knows it."""
     fit, scores, responses = evidence.fit, evidence.scores, evidence.responses
     over_time = plots.prediction if evidence.by_predictions else plots.simulation
-    yield "record", over_time(scores)
+    yield "record", over_time(scores, beside=evidence.rival_scores)
     if scores.sizes["time"] > _LONG:
         rows = _worst_stretch(scores, "y_predicted" if evidence.by_predictions else "y_simulated")
-        yield "close_up", over_time(scores, rows=rows)
+        yield "close_up", over_time(scores, rows=rows, beside=evidence.rival_scores)
     if "autocorrelation" in scores:
         yield "residuals", plots.residuals(scores)
         yield "spectrum", plots.spectrum(scores)
     if responses is not None:
-        yield "poles", plots.poles(responses)
+        yield "poles", plots.poles(responses, _zeros_to_draw(evidence.figures))
     if responses is not None and responses.sizes["input"]:
-        yield "step", plots.step_response(responses)
+        yield "step", plots.step_response(responses, beside=evidence.rival_responses)
         if early := _hidden_start(responses["step"].values):
             yield "step_start", plots.step_response(responses.isel(time=slice(early)))
         yield "frequency", plots.frequency_response(responses)
+    if evidence.has_static_curve:
+        yield "static", plots.static_curve(fit, evidence.training, evidence.point)
     if fit.candidates is not None:
         yield "candidates", plots.candidates(fit)
     yield "convergence", plots.convergence(fit)
+
+
+def _zeros_to_draw(figures: xr.Dataset | None) -> np.ndarray | None:
+    """Each pair of an input and an output has its own zeros, and those of many pairs are only a cloud."""
+    return zeros_of(figures) if figures is not None and figures["dc_gain"].size <= _FEW_PAIRS else None
 
 
 def _worst_stretch(scores: xr.Dataset, estimate: str) -> slice:

@@ -13,8 +13,9 @@ from sysidkit.files.atomic import PathLike, check_writable, replacing
 from sysidkit.inference.linearisation import checked_point
 from sysidkit.interfaces.fit import Fit
 from sysidkit.options import checked
-from sysidkit.reporting import summary, tables
+from sysidkit.reporting import process_tables, summary, tables
 from sysidkit.reporting.advice import worded
+from sysidkit.reporting.durations import Clock
 from sysidkit.reporting.evidence import Evidence, gather
 from sysidkit.reporting.figures import figures_of
 from sysidkit.reporting.findings import LEVEL, findings
@@ -112,8 +113,13 @@ def _content(evidence: Evidence) -> dict[str, Any]:
 
 def _tables(evidence: Evidence) -> dict[str, tables.Rows]:
     candidates = evidence.fit.candidates
+    figures = evidence.figures
+    clock = Clock.of(evidence.scores)
     return {
-        "scores": tables.scores(evidence.scores, simulated=not evidence.by_predictions),
+        "gains": [] if figures is None else process_tables.gains(figures, clock),
+        "modes": [] if figures is None else process_tables.modes(figures, clock),
+        "zeros": [] if figures is None else process_tables.zeros(figures),
+        "scores": tables.scores(evidence.scores, evidence.rival_scores, simulated=not evidence.by_predictions),
         "tests": tables.residual_tests(evidence.scores),
         "parameters": tables.estimates(evidence.intervals, "estimate", "parameter"),
         "derived": tables.estimates(evidence.intervals, "derived", "quantity"),

@@ -3,8 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from sysidkit.arrays import Array
-from sysidkit.inference.linearisation import Linearised
+from sysidkit.inference.linear_system import Linearised
 
 _SHORTEST = 20  # Samples.
 _MOST_VALUES = 400_000  # Of one step response, over all its channels. The intervals need two for each parameter.
@@ -18,7 +17,7 @@ _FREQUENCIES = 200
 def settling_steps(system: Linearised, samples: int) -> int:
     """The samples after which every step response is at rest. One that never rests is shown for a while."""
     longest = max(_MOST_VALUES // max(system.D.size, 1), _SHORTEST)
-    delay = max(getattr(system, "delays", ()), default=0)
+    delay = max(system.delays, default=0)
     magnitudes = np.abs(np.linalg.eigvals(system.A))
     with np.errstate(divide="ignore"):
         lasting = 1 / np.abs(np.log(magnitudes))
@@ -34,13 +33,14 @@ def settling_steps(system: Linearised, samples: int) -> int:
     return int(np.clip(_MARGIN * last_away, _SHORTEST, longest))
 
 
-def responses_of(system: Linearised, steps: int, like: xr.Dataset) -> xr.Dataset:
+def responses_of(system: Linearised, steps: int, dt: float, like: xr.Dataset) -> xr.Dataset:
     """What `uncertainty` gives, less the intervals. Channels and time are those of the validation `like`."""
-    dt = float(like.attrs["dt"])
     poles = np.linalg.eigvals(system.A).astype(complex)
     poles = poles[np.lexsort((-poles.imag, -np.abs(poles)))]
-    frequencies = frequencies_for(steps, dt)
-    response = system.frequency(2 * np.pi * frequencies * dt)
+    frequencies = np.geomspace(0.1 / steps, 0.5, _FREQUENCIES) / dt  # From below the slowest corner to Nyquist.
+    angles = 2 * np.pi * frequencies * dt
+    response = system._replace(delays=()).frequency(angles)  # A long delay turns the phase too fast to unwrap.
+    phase = np.unwrap(np.angle(response), axis=0) - angles[:, None, None] * np.array(system.delays or 0)
     pair = ("output", "input")
     variables = {
         "pole_real": ("pole", poles.real),
@@ -48,13 +48,8 @@ def responses_of(system: Linearised, steps: int, like: xr.Dataset) -> xr.Dataset
         "pole_magnitude": ("pole", np.abs(poles)),
         "step": (("time", *pair), system.step(steps)),
         "gain": (("frequency", *pair), np.abs(response)),
-        "phase": (("frequency", *pair), np.degrees(np.unwrap(np.angle(response), axis=0))),
+        "phase": (("frequency", *pair), np.degrees(phase)),
     }
     channels = {name: coord.variable for name, coord in like.coords.items() if coord.dims in (pair[:1], pair[1:])}
     time = ("time", np.arange(steps) * dt, like["time"].attrs if "time" in like.coords else {})
     return xr.Dataset(variables, channels | {"time": time, "frequency": frequencies}, {"dt": dt})
-
-
-def frequencies_for(steps: int, dt: float) -> Array:
-    """From a decade below the slowest corner, for a response that settles in `steps`, to the Nyquist frequency."""
-    return np.geomspace(0.1 / steps, 0.5, _FREQUENCIES) / dt

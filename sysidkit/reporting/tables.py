@@ -25,7 +25,7 @@ def each(result: xr.Dataset, dim: str) -> Iterator[xr.Dataset]:
     return (result.isel({dim: index}) for index in range(result.sizes.get(dim, 0)))
 
 
-def scores(validation: xr.Dataset, beside: Mapping[str, xr.Dataset] = {}, simulated: bool = True) -> Rows:
+def scores(validation: xr.Dataset, beside: Mapping[str, xr.Dataset], simulated: bool = True) -> Rows:
     """Each output's scores, and under them those of the models `beside`. `simulated` includes the simulation's."""
     ahead = f"{validation.attrs['horizon']}-step"
     titles = {"simulation_fit": "Simulation fit", "rmse": "RMSE"} if simulated else {}
@@ -89,5 +89,6 @@ def interval(row: xr.Dataset, name: str, digits: int = 5) -> str:
 
 
 def without_empty_columns(rows: Rows) -> Rows:
+    """A table with only a header has none left, and so is empty."""
     columns = [column for column in zip(*rows, strict=True) if any(column[1:])]
     return [list(row) for row in zip(*columns, strict=True)]

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.io
 import xarray as xr
 from numpy.testing import assert_allclose
 
@@ -69,12 +70,37 @@ def test_validate_writes_the_report_of_a_stored_fit(cli):
     assert report("seen.csv", "other.csv") == (True, False)
 
 
+def test_export(cli, fit):
+    assert cli("export", "fit.nc", "-o", "plant.c")[:2] == (0, "Wrote plant.c\n")
+    for point in ("0.5", "meas.Current=0.5"):
+        assert cli("export", "fit.nc", "-o", "plant.mat", "--operating-point", point)[0] == 0
+        assert_allclose(scipy.io.loadmat("plant.mat")["D"], sk.to_scipy(fit, 0.5).D)
+
+
+def test_steps_store_the_figures_and_the_intervals(fit, data):
+    steps = [{"use": "load", "path": "fit.nc"}, {"use": "read", "path": "seen.csv", "like": "fit"}]
+    for use, what in (("describe", "description"), ("uncertainty", "uncertainty")):
+        steps += [
+            {"use": use, "operating_point": 0.5, "level": 0.9},
+            {"use": "save", "what": what, "path": f"{use}.nc"},
+        ]
+    sk.run({"step": steps})
+    assert_allclose(
+        xr.load_dataset("describe.nc")["dc_gain_upper"], sk.describe(fit, data, 0.5, level=0.9)["dc_gain_upper"]
+    )
+    assert_allclose(
+        xr.load_dataset("uncertainty.nc")["step_upper"], sk.uncertainty(fit, data, 0.5, level=0.9)["step_upper"]
+    )
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         (["validate", "fit.nc", "plan.csv"], "no measured output to score the fit on. Name its column with --outputs"),
         (["validate", "fit.nc", "other.csv", "--data", "seen.csv"], "Give --report too"),
         (["validate", "fit.nc", "other.csv", "--report", "fit.nc"], "also an input"),
+        (["export", "fit.nc", "-o", "plant.mat"], "Give --operating-point"),
+        (["export", "fit.nc", "-o", "plant.m"], "End it in .mat"),
         (["simulate", "fit.nc", "plan.csv", "--names", "amps"], "It has: amps. Name the columns"),
         (["simulate", "fit.nc", "plan.csv", "-o", "plan.csv"], "also an input"),
         (["validate", "fit.nc", "other.csv", "--operating-point", "a=1,2"], "a name of its own"),

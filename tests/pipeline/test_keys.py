@@ -19,7 +19,7 @@ def keys(step):
     return attrs.fields_dict(registry.current().find("step", step).component).keys()
 
 
-@pytest.mark.parametrize("name", ["read", "identify", "select", "uncertainty", "report"])
+@pytest.mark.parametrize("name", ["read", "identify", "select", "describe", "uncertainty", "report", "export"])
 def test_every_argument_is_a_key(name):
     assert arguments(getattr(sk, name)) <= keys(name)
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import sysidkit as sk
+from sysidkit.reporting.process_tables import root_text
 from systems import random_model, record
 
 pytestmark = pytest.mark.filterwarnings("ignore::sysidkit.SysidWarning")
@@ -24,7 +25,7 @@ def test_it_is_self_contained_and_escapes_names(data, truth, tmp_path):
     fit = sk.select(named, [2], focuses="prediction", identifier="ml")
     text = page(tmp_path, fit, named, test=test)
     images = re.findall(r'src="([^"]*)"', text)
-    assert len(images) == 8
+    assert len(images) == 9
     assert all(
         base64.b64decode(image.removeprefix("data:image/png;base64,")).startswith(b"\x89PNG") for image in images
     )
@@ -52,6 +53,45 @@ def test_no_inputs_many_outputs_and_a_grey_box(tmp_path):
 def undrawn(monkeypatch):
     """Leaves the plots out, for tests of the words."""
     monkeypatch.setattr("sysidkit.reporting.plots.artists.png_of", lambda *_: b"")
+
+
+def cells(text, heading):
+    """The rows of the table that has this heading."""
+    table = next(table for table in re.findall("<table>.*?</table>", text, re.DOTALL) if f"<th>{heading}" in table)
+    return [re.findall("<t[dh]>(.*?)</t[dh]>", row) for row in table.split("</tr>")[:-1]]
+
+
+def test_process_figures_are_in_the_users_units(tmp_path, undrawn):
+    """Gain 2, a lag of 10 minutes, 4 minutes of dead time, and a zero at 1.5 by the direct term."""
+    a = np.exp(-0.1)
+    noise = {"initial_cov": 1e-4, "process_cov": 1e-6, "measurement_cov": 1e-4}
+    b = 2 / (1 / (1 - a) - 1 / (1.5 - a))
+    truth = sk.create_model("linear", A=a, B=b, C=1, D=-b / (1.5 - a), delays=[4], dt=60, **noise)
+    made = record(truth, 600)
+    data = sk.dataset(made["u"], made["y"], 60, "heater", "room", input_units="kW", output_units="K")
+    data["time"].attrs["units"] = "s"
+    text = page(tmp_path, sk.identify(data, initial=truth, identifier="ml", delays=4), data)
+    source, target, gain, interval, unit, dead_time = cells(text, "Static gain")[1]
+    lower, upper = map(float, interval.split(" to "))
+    assert (source, target, unit, dead_time) == ("heater", "room", "K per kW", "4 min")
+    assert 1.95 < lower < float(gain) < upper < 2.05
+    assert float(cells(text, "Time constant<")[1][1].removesuffix(" min")) == pytest.approx(10, rel=0.02)
+    zero = cells(text, "Zero")[1]
+    assert (float(zero[2]), zero[-1]) == (pytest.approx(1.5, rel=0.02), "outside the unit circle")
+    assert "Input curve" not in text
+
+
+def test_the_gain_of_a_nonlinear_model_is_drawn_against_its_input(fit, data, tmp_path, undrawn):
+    assert "Input curve and static gain" in page(tmp_path, fit, data)
+    output, gain = (panel.lines[0] for panel in sk.plots.static_curve(fit, data).axes)
+    level = output.get_xdata()[30]
+    assert output.get_ydata()[30] == pytest.approx(sk.simulate(fit, np.full(300, level))["y"][-1].item())
+    assert gain.get_ydata()[30] == pytest.approx(sk.describe(fit, operating_point=level)["dc_gain"].item())
+
+
+def test_slow_roots_keep_the_digits_that_tell_them_apart():
+    roots = [0.5, 0.999912345, 0.9999912345, 1.000012345, 1, 0.6 + 0.3j]
+    assert list(map(root_text, roots)) == ["0.5", "0.9999123", "0.99999123", "1.0000123", "1", "0.6 ± 0.3j"]
 
 
 def test_it_says_truly_what_the_fit_saw(fit, data, truth, tmp_path, undrawn):

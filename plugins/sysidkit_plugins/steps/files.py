@@ -22,9 +22,10 @@ class Save(sk.Step):
         what = self.what or ("fit" if plan.has("fit") else "data")
         plan.needs(what)
         plan.writes(self.path)
-        if what == "fit" and self.path.suffix.lower() in (".csv", ".html", ".json", ".mat", ".xlsx"):
+        if what == "fit" and self.path.suffix.lower() in (".c", ".csv", ".html", ".json", ".mat", ".xlsx"):
             raise sk.SysidError(
-                f"A fit is stored as netCDF, which the name {self.path.name} would hide. End it in .nc."
+                f"A fit is stored as netCDF, which the name {self.path.name} would hide. End it in .nc. "
+                "To hand its model to MATLAB or C, use export."
             )
 
     def run(self, context: sk.Context) -> None:
@@ -69,3 +70,21 @@ class Report(sk.Step):
         sk.report(
             context.fit, context.data, self.path, context.test, title=self.title, operating_point=self.operating_point
         )
+
+
+@attrs.frozen
+class Export(sk.Step):
+    """Write the fit's model for MATLAB and Octave (.mat), or as C99 code (.c)."""
+
+    path: Path
+    operating_point: OperatingPoint = None
+
+    def check(self, plan: sk.Plan) -> None:
+        plan.needs("fit")
+        if self.path.suffix.lower() not in (".mat", ".c"):
+            raise sk.SysidError(f"Cannot export to {self.path.name}. End it in .mat, for MATLAB, or in .c.")
+        plan.writes(self.path)
+
+    def run(self, context: sk.Context) -> None:
+        assert context.fit is not None
+        sk.export(context.fit, self.path, self.operating_point)

@@ -98,3 +98,22 @@ class Uncertainty(sk.Step):
         assert context.data is not None
         arguments = attrs.asdict(self, recurse=False)
         context.results["uncertainty"] = sk.uncertainty(context.fit, context.data, **arguments)
+
+
+@attrs.frozen(kw_only=True)
+class Describe(sk.Step):
+    """Work out gains, time constants and zeros, with intervals if there is a training record.
+
+    Store them with a `save` step and `what = "description"`.
+    """
+
+    operating_point: OperatingPoint = None
+    level: float = attrs.field(default=0.95, validator=_IS_PROBABILITY)
+
+    def check(self, plan: sk.Plan) -> None:
+        plan.needs("fit")
+        plan.makes("description")
+
+    def run(self, context: sk.Context) -> None:
+        assert context.fit is not None
+        context.results["description"] = sk.describe(context.fit, context.data, self.operating_point, level=self.level)

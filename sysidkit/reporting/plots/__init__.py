@@ -9,6 +9,7 @@ from sysidkit.reporting.plots.records import prediction, simulation
 from sysidkit.reporting.plots.responses import frequency_response, step_response
 from sysidkit.reporting.plots.roots import poles
 from sysidkit.reporting.plots.search import candidates, convergence
+from sysidkit.reporting.plots.statics import static_curve
 
 __all__ = [
     "candidates",
@@ -19,5 +20,6 @@ __all__ = [
     "residuals",
     "simulation",
     "spectrum",
+    "static_curve",
     "step_response",
 ]

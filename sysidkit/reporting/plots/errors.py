@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _NORMAL_95 = 1.96
+_MOSTLY = 0.9  # A record with this share of equal steps has frequencies in its own unit of time.
 _BINS = 60  # Across the frequency axis.
 _LEAST_IN_BIN = 3  # A lone ordinate of a periodogram is too rough to read.
 
@@ -86,7 +87,7 @@ def spectrum(validation: xr.Dataset) -> Figure:
     >>> lag = sk.create_model("linear", A=0.8, B=1, C=1, initial_cov=1, process_cov=0.01, measurement_cov=0.01)
     >>> scores = sk.validate(lag, sk.simulate(lag, np.sin(np.arange(200) / 5), noise=True, seed=0))
     >>> sk.plots.spectrum(scores).axes[0].get_xlabel()
-    'Frequency [cycles a sample]'
+    'Frequency [cycles per sample]'
     """
     canvas.require(validation, "residual", "validate")
     outputs = canvas.channel_labels(validation, "output")
@@ -107,12 +108,12 @@ def spectrum(validation: xr.Dataset) -> Figure:
 
 def _sampling(validation: xr.Dataset) -> tuple[float, Clock]:
     """Uneven samples have frequencies only in cycles a sample."""
-    dt = float(validation.attrs.get("dt", np.nan))
+    dt = float(validation.attrs["dt"])
     if "time" in validation.coords and validation["time"].dtype.kind in "iuf":
         steps = np.diff(validation["time"].values)
-        if len(steps) and np.isclose(steps, dt, rtol=0.01, atol=0).mean() < 0.5:
+        if len(steps) and np.isclose(steps, dt, rtol=0.01, atol=0).mean() < _MOSTLY:
             return 1.0, Clock("samples")
-    return (dt, Clock.of(validation)) if np.isfinite(dt) else (1.0, Clock("samples"))
+    return dt, Clock.of(validation)
 
 
 def _binned_periodogram(residual: Array) -> tuple[Array, Array, Array]:

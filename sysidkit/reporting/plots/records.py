@@ -145,11 +145,10 @@ def _time_of(validation: xr.Dataset) -> tuple[Any, Clock]:
         time, clock = time / np.timedelta64(1, "s"), Clock("s")
     if time.dtype.kind in "iufM" and (np.diff(time).astype(float) > 0).all():
         return time, clock
-    counts = np.arange(validation.sizes["time"])
-    if time.dtype.kind in "iuf" and np.isfinite(validation.attrs.get("dt", np.nan)):
+    if time.dtype.kind in "iuf":
         steps = np.diff(time)
         return np.cumsum([0, *np.where(steps > 0, steps, validation.attrs["dt"])]), clock
-    return counts, Clock("samples")
+    return np.arange(validation.sizes["time"]), Clock("samples")
 
 
 def _draw_output(panel: Any, time: Any, part: xr.Dataset, series: _Series, rivals: dict[str, xr.Dataset]) -> None:

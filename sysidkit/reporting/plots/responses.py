@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 _FULL_TURN = 360.0  # Degrees. A band of phase that is wider says nothing.
 _LEAST_DECIBELS = 10.0  # The least heights of the panels, so that a flat response looks flat.
 _LEAST_DEGREES = 45.0
+_MOST_DEGREES = 900.0  # A dead time's phase runs off the panel, so that the first turns can be read.
 _LEAST_GAIN = 1e-300
 _MOVING = 0.02  # A response has not settled if its last tenth still covers this share of its range.
 
@@ -103,6 +104,9 @@ def frequency_response(intervals: xr.Dataset) -> Figure:
         decibels = [20 * np.log10(np.maximum(part, _LEAST_GAIN)) for part in _with_interval(intervals, "gain", j, i)]
         _curve(gain, frequency, decibels, _LEAST_DECIBELS)
         _curve(phase, frequency, _with_interval(intervals, "phase", j, i), _LEAST_DEGREES, widest=_FULL_TURN)
+        if np.ptp(phase.get_ylim()) > _MOST_DEGREES:
+            top = np.nanmax(intervals["phase"].values[:, j, i]) + _LEAST_DEGREES
+            phase.set_ylim(top - _MOST_DEGREES, top)
         canvas.title(gain, f"{inputs[i]} to {outputs[j]}")
         gain.set_xscale("log")
     for j in range(len(outputs)):
