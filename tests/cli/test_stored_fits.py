@@ -45,8 +45,8 @@ def test_a_file_with_inputs_only_is_simulated(cli, fit):
 def test_a_file_with_inputs_only_is_predicted(cli, fit):
     status, out, err = cli("predict", "fit.nc", "plan.csv")
     assert (status, "no column for the output 'meas.Power'" in err) == (0, True)
-    assert_allclose(table(out)["meas.Power mean"], sk.simulate(fit, U)["y"][:, 0])
-    assert (table(out)["meas.Power std"] > 0).all()
+    assert_allclose(table(out)["meas.Power mean"][30:], sk.simulate(fit, U)["y"][30:, 0], atol=0.01)
+    assert table(out)["meas.Power std"][0] > table(out)["meas.Power std"][38] > 0  # The first state is unknown.
 
 
 def test_validate_scores_and_saves(cli, fit, truth):

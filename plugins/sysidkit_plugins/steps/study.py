@@ -78,6 +78,7 @@ class Study(FitOptions):
     def _settings(self) -> str:
         """All that decides a cell's result. `runs` is left out, so that a study can be extended."""
         fields = {key: value for key, value in self.arguments(Study).items() if key not in ("path", "runs")}
+        fields["estimator"] = self.estimator or "kalman"  # As stored cubes have it.
         return json.dumps(fields, default=lambda value: np.asarray(value).tolist() if np.ndim(value) else repr(value))
 
     def _stored(self) -> xr.Dataset | None:

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -59,3 +61,16 @@ def test_another_file_at_the_path_is_left_alone(tmp_path):
     with pytest.raises(sk.SysidError, match="is not this study"):
         run(tmp_path / "cube.nc", samples=[5], truth=example_1(0).replace(D=np.ones((1, 1))))
     assert xr.load_dataset(tmp_path / "cube.nc").identical(cube)
+
+
+def test_a_cube_of_the_first_release_can_be_extended(tmp_path):
+    """A study is known by its settings, so an option that is left out must not show in them."""
+    truth = {"name": "linear", "A": 0.8, "B": 1, "C": 1, "initial_cov": 1, "process_cov": 0.01, "measurement_cov": 0.01}
+    step = {"use": "study", "truth": truth, "samples": [100], "identifiers": ["subspace"], "runs": 1}
+    cube = sk.run({"step": [step | {"path": tmp_path / "cube.nc"}]}).results["study"]
+    assert cube.attrs["settings"] == (
+        '{"estimator": "kalman", "fixed": null, "offsets": true, "stable": false, "ridge": 0.0, "seed": 0, '
+        f'"truth": {json.dumps(truth)}, "samples": [100], "snr_db": null, "identifiers": ["subspace"], '
+        '"input": "binary", "test_input": null, "test_samples": 100, "transient": 50, "model": null, "order": null, '
+        '"initial": null}'
+    )
