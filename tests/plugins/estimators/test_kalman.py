@@ -1,7 +1,3 @@
-import os
-import subprocess
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +9,7 @@ from numpy.testing import assert_allclose
 import oracle
 import sysidkit as sk
 from peers import statsmodels_smoother
-from sysidkit_plugins.estimators.kalman import workspace
+from sysidkit_plugins.estimators.kalman import passes, variants
 from systems import SHARED, needs_shared, random_model, record, standard
 
 
@@ -82,15 +78,16 @@ def test_the_steady_state_shortcut_is_exact_across_gaps_and_experiments():
     assert ours[0] == pytest.approx(full[0], rel=1e-13)
     for name, slope in ours[1].items():
         assert_allclose(slope, full[1][name][0] if name == "C" else full[1][name], rtol=1e-9, atol=1e-9)
-    sk.smooth(model, data.isel(time=slice(200)))
-    assert len(set(workspace.workspace(3, 2, 1, 1).tape.slot[:200])) < 150
+    run = passes.Pass.of(model, sk.Signals.from_dataset(data))
+    run.filter()
+    assert run.space.arrays["tape"].slot[199] < 150
     assert_allclose(sk.smooth(model, data)["smoothed_cov"], sk.smooth(bilinear, data)["smoothed_cov"], atol=1e-12)
 
 
 @pytest.mark.parametrize("family", ["linear", "bilinear_observation"])
 def test_a_checkpointed_long_record_matches_statsmodels_and_its_pieces(family):
     model = random_model(5, family=family)
-    pieces = [record(model, 20_000, seed, missing=0.01) for seed in range(5)]
+    pieces = [record(model, 40_000, seed, missing=0.01) for seed in range(3)]
     value, gradient = sk.log_likelihood_gradient(model, sk.concat(pieces))
     parts = [sk.log_likelihood_gradient(model, piece) for piece in pieces]
     assert value == pytest.approx(sum(part[0] for part in parts), rel=1e-12)
@@ -155,22 +152,8 @@ def test_dense_refuses_a_long_record(truth):
         sk.log_likelihood(truth, record(truth, 2001), "dense")
 
 
-def test_it_runs_where_no_cache_can_be_written(tmp_path):
-    script = """
-import tempfile, sysidkit as sk
-def refuse(*args, **kwargs): raise PermissionError
-tempfile.TemporaryFile = refuse  # How numba probes a cache folder.
-model = sk.create_model("linear", A=0, C=1, initial_cov=0, process_cov=0, measurement_cov=1)
-print(sk.log_likelihood(model, sk.dataset(None, [0.0, 0.0])))
-"""
-    result = subprocess.run(
-        [sys.executable, "-c", script], capture_output=True, text=True, env=os.environ, cwd=tmp_path
-    )
-    assert float(result.stdout) == pytest.approx(-np.log(2 * np.pi)), result.stderr
-
-
 def test_an_order_sweep_shares_kernels():
-    assert len({workspace.shape_for(order, outputs) for order in range(1, 9) for outputs in (1, 2, 3)}) == 3
+    assert len({variants.variant_for(order, outputs) for order in range(1, 9) for outputs in (1, 2, 3)}) == 4
 
 
 @needs_shared

@@ -1,141 +1,188 @@
-"""The padded arrays that the kernels work in, and the choice of kernel for a size."""
+"""The memory that the kernels work in, and how a form and a record get into it."""
 
+import functools
 import math
 import threading
+import weakref
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 import sysidkit as sk
+from sysidkit_plugins.estimators.kalman.layout import FORM, PASS, TAPE
+from sysidkit_plugins.estimators.kalman.machine.memory import Layout, Length, Memory, padded
+from sysidkit_plugins.estimators.kalman.variants import Variant, variant_for
 
-TAPE_BYTES = 2**22  # Longer records are checkpointed, so that the tape stays in cache and memory does not grow.
-
-
-class Shape(NamedTuple):
-    """A class of sizes that shares one pair of kernels. A size of 0 is left to run time."""
-
-    states: int
-    state_lanes: int
-    outputs: int
-    output_lanes: int
+TAPE_BYTES = 2**23  # Longer records are checkpointed, so that the tape stays in cache and memory does not grow.
+_FEWEST_ROWS = 64
+SETTLED = 1e-29  # A squared relative change of covariance that is all rounding.
+NEVER_SETTLES = -1.0
 
 
-def shape_for(states: int, outputs: int) -> Shape:
-    """Few classes, because each costs seconds to compile once. Every class gives the same result."""
-    if states <= 2 and outputs == 1:
-        return Shape(2, 2, 1, 1)
-    if outputs > 12:
-        return Shape(0, 16, 0, 16)
-    if states <= 4:
-        return Shape(4, 4, 0, 4)
-    return Shape(8, 8, 0, 4) if states <= 8 else Shape(0, 16, 0, 4)
+class Record:
+    """What the passes need to know of a record, whatever the model."""
+
+    def __init__(self, signals: sk.Signals) -> None:
+        self._bounds = signals.bounds
+        self.missing = np.isnan(signals.y)
+        gaps = int(np.count_nonzero(self.missing))
+        self.has_gaps = gaps > 0
+        self.constant = (self.missing.size - gaps) * math.log(2 * math.pi)
+        self.shared_origin = self._origin(0)
+        self.grams: tuple[sk.Array, tuple[sk.Array, sk.Array]] | None = None
+
+    @functools.cached_property
+    def own_origins(self) -> Any:
+        return self._origin(np.arange(len(self._bounds)))
+
+    @functools.cached_property
+    def one_step(self) -> Any:
+        return np.zeros(len(self.missing), dtype=np.int64)
+
+    def _origin(self, means: Any) -> Any:
+        """It has one entry more than the record, as if another experiment began there."""
+        origin = np.full(len(self.missing) + 1, -1, dtype=np.int64)
+        origin[self._bounds] = means
+        return origin
 
 
-class Form(NamedTuple):
-    A: sk.Array
-    At: sk.Array
-    Bt: sk.Array
-    C: sk.Array
-    Ct: sk.Array
-    Dt: sk.Array
-    initial_mean: sk.Array
-    initial_cov: sk.Array
-    Q: sk.Array
-    R: sk.Array
-    identity: sk.Array
+_records: weakref.WeakKeyDictionary[sk.Signals, Record] = weakref.WeakKeyDictionary()
 
 
-class Tape(NamedTuple):
-    """What the filter leaves for the backward pass. The first four are indexed by `slot`, the rest by row."""
-
-    filtered_cov: sk.Array
-    gain: sk.Array
-    whitener: sk.Array
-    precision: sk.Array
-    filtered_mean: sk.Array
-    error: sk.Array
-    slot: NDArray[np.int64]
+def record_of(signals: sk.Signals) -> Record:
+    return _records.get(signals) or _records.setdefault(signals, Record(signals))
 
 
-class Sums(NamedTuple):
-    """The gradient, with twice the covariances' entries, and then the weighted sums of E[x x'] and E[x]."""
+class Sizes(NamedTuple):
+    """All that a workspace's shape depends on."""
 
-    A: sk.Array
-    Bt: sk.Array
-    C: sk.Array
-    Dt: sk.Array
-    initial_mean: sk.Array
-    initial_cov: sk.Array
-    Q: sk.Array
-    R: sk.Array
-    second: sk.Array
-    cross: sk.Array
+    state: int
+    output: int
+    feature: int
+    input: int
+    transition: int
+    step: int
+    origin: int
+    capacity: int
+    """Samples, rounded up to a power of two."""
+    optional: tuple[str, ...]
+    """The form's arrays beyond the ten."""
+    uneven: bool
 
-
-def _aligned(*shapes: tuple[int, ...]) -> tuple[sk.Array, list[sk.Array]]:
-    """One block of zeros, and arrays in it that each start on a cache line."""
-    offsets = np.cumsum([0] + [-(-math.prod(shape) // 8) * 8 for shape in shapes])
-    block = np.zeros(offsets[-1] + 8)
-    block = block[-block.ctypes.data % 64 // 8 :]
-    return block, [block[at : at + math.prod(shape)].reshape(shape) for at, shape in zip(offsets, shapes, strict=False)]
-
-
-class Workspace:
-    def __init__(self, states: int, outputs: int, features: int, inputs: int) -> None:
-        shape = shape_for(states, outputs)
-        self.shape, self.states, self.outputs = shape, states, outputs
-        self.rows = n = shape.states or states
-        m, p, q, pairs = outputs, features, inputs + 1, features * (features + 1) // 2
-        x, y = (-(-size // lanes) * lanes for size, lanes in ((n, shape.state_lanes), (m, shape.output_lanes)))
-        noise = (x,), (n, x), (n, x), (m, y)
-        self.form = Form(*_aligned((n, x), (n, x), (q, x), (p, m, x), (p, n, y), (q, y), *noise, (m, y))[1])
-        self.form.identity[:, :m] = np.eye(m)
-        self.all_sums, sums = _aligned((n, x), (q, x), (p, m, x), (q, y), *noise, (pairs + 1, n, x), (p + 1, q, x))
-        self.sums = Sums(*sums)
-        row = (n, x), (m, x), (m, y), (m,), (x,), (m,)
-        self.length = max(64, TAPE_BYTES // (8 * sum(map(math.prod, row))))
-        tape: list[Any] = _aligned(*((self.length, *part) for part in row))[1]
-        self.tape = Tape._make([*tape, np.zeros(self.length, dtype=np.int64)])
-        slot = max(max(n, m) * max(x, y), pairs + 1, (p + 1) * q)
-        self.spare, self.mean, self.cov, self.r, self.N = _aligned((20, -(-slot // 8) * 8), *noise[:2], *noise[:2])[1]
-        # Slicing costs as much as a few hundred samples of a small filter, so the unpadded views are made once.
-        form = self.form
-        self._targets = (*self._unpadded(form), form.At[:states, :states].T, form.Ct[:, :states, :m].transpose(0, 2, 1))
-        self._slopes = self._unpadded(self.sums)
-        self.forward_arrays = tuple(form), (self.mean, self.cov), tuple(self.tape), self.spare
-        self.backward_arrays = tuple(form), (self.r, self.N), tuple(self.tape), self.spare, tuple(self.sums)
-
-    def _unpadded(self, arrays: Form | Sums) -> sk.StateSpace:
-        n, m = self.states, self.outputs
-        return sk.StateSpace(
-            A=arrays.A[:n, :n],
-            B=arrays.Bt[:-1, :n].T,
-            C=arrays.C[:, :, :n],
-            D=arrays.Dt[:-1, :m].T,
-            state_offset=arrays.Bt[-1, :n],
-            output_offset=arrays.Dt[-1, :m],
-            initial_mean=arrays.initial_mean[:n],
-            initial_cov=arrays.initial_cov[:n, :n],
-            process_cov=arrays.Q[:n, :n],
-            measurement_cov=arrays.R[:, :m],
+    @classmethod
+    def of(cls, schedule: sk.Schedule) -> "Sizes":
+        form = schedule.form
+        features, outputs, states = form.C.shape
+        samples, inputs = schedule.known.inputs.shape
+        uneven = schedule.step is not None
+        return cls(
+            state=states,
+            output=outputs,
+            feature=features,
+            input=inputs,
+            transition=schedule.known.transition.shape[1],
+            step=len(form.A) if uneven else 1,
+            origin=1 if form.initial_means is None else len(form.initial_means),
+            capacity=1 << (samples - 1).bit_length(),
+            optional=tuple(form._asdict())[len(form) :],
+            uneven=uneven,
         )
 
-    def load(self, form: sk.StateSpace) -> None:
-        for target, value in zip(self._targets, (*form, form.A, form.C), strict=True):
-            target[...] = value
+    @property
+    def variant(self) -> Variant:
+        general = self.uneven or any(name != "initial_means" for name in self.optional)
+        return variant_for(self.state, self.output, general)
+
+    def lengths(self) -> dict[str, Length | int]:
+        """Every axis of the layout `PASS`."""
+        variant = self.variant
+        state_rows = variant.states or self.state
+        state = Length(self.state, state_rows, padded(state_rows, variant.state_lanes))
+        output = Length(self.output, self.output, padded(self.output, variant.output_lanes))
+        axes = {"state": state, "output": output, "one": Length(1, 1, 1), "row": Length(1, 1, 1)}
+        row_words = sum(axes[item.axes[-2:][0]].height * axes[item.axes[-1]].width for item in TAPE.values())
+        rows = min(self.capacity, max(_FEWEST_ROWS, TAPE_BYTES // (8 * row_words)))
+        weights = self.transition + 1
+        return {
+            "state": state,
+            "output": output,
+            "channel": self.output,
+            "feature": self.feature,
+            "feature_pair": self.feature**2,
+            "input": self.input,
+            "ramp": self.input if "B_ramp" in self.optional else 0,
+            "transition": self.transition,
+            "weight": weights,
+            "weight_pair": weights**2,
+            "step": self.step,
+            "origin": self.origin,
+            "row": rows,
+            "segment": -(-self.capacity // rows) + 1,
+        }
+
+
+class Workspace(Memory):
+    """`more` gives the lengths of the axes that `layout` adds to `PASS`."""
+
+    def __init__(self, sizes: Sizes, layout: Layout = PASS, more: Mapping[str, Length | int] | None = None) -> None:
+        lengths = sizes.lengths()
+        super().__init__(layout, {**lengths, **(more or {})})
+        self.sizes = sizes
+        self._is_phi_constant = False
+        self.rows = len(self.arrays["tape"].slot)
+        self._in_use = {axis: length if isinstance(length, int) else length.size for axis, length in lengths.items()}
+        self.arrays["settings"].identity[:, : sizes.output] = np.eye(sizes.output)
+        # Slicing costs as much as a few hundred samples of a small filter, so these views are made once.
+        self.form = self.unpadded(self.arrays["form"])
+        self._slopes = self.unpadded(self.arrays["slope"])
+
+    def unpadded(self, group: Any) -> dict[str, Any]:
+        """Views of a group that is laid out like the form, with the names and shapes of the form's own arrays."""
+        views = {}
+        for name in (*sk.StateSpace._fields, *self.sizes.optional):
+            stored = FORM[name]
+            view = getattr(group, stored.name)[tuple(self._index(name, axis) for axis in stored.axes.split())]
+            views[name] = view.swapaxes(-1, -2) if stored.transposed else view
+        if "initial_means" in views:
+            del views["initial_mean"]  # The means of the experiments take its place.
+        return views
+
+    def _index(self, name: str, axis: str) -> int | slice:
+        absent = axis == "one" or (axis == "step" and not self.sizes.uneven)
+        return 0 if absent or (name, axis) == ("initial_mean", "origin") else slice(self._in_use[axis])
+
+    def load(self, schedule: sk.Schedule, signals: sk.Signals, record: Record) -> None:
+        for name, view in self.form.items():
+            view[...] = getattr(schedule.form, name)
+        known = schedule.known
+        self.resize("sample", len(signals.y))
+        self.bind("record.y", signals.y)
+        self.bind("record.g", known.inputs)
+        self.bind("record.origin", record.own_origins if "initial_means" in self.form else record.shared_origin)
+        if self.bind("record.phi", known.observation):
+            self._is_phi_constant = self.sizes.feature == 1 and known.observation.min() == known.observation.max()
+        self.bind("record.a", known.transition)
+        if self.sizes.variant.general:
+            self.bind("record.step", record.one_step if schedule.step is None else schedule.step)
+        if "B_ramp" in self.form:
+            self.bind("record.ramp", schedule.ramps)
+        time_invariant = self._is_phi_constant and not self.sizes.transition and self.sizes.step == 1
+        self.header["settings.settling"] = SETTLED if time_invariant else NEVER_SETTLES
 
     def gradient(self) -> sk.StateSpace:
-        coefficients, covariances = self._slopes[:7], self._slopes[7:]
-        return sk.StateSpace(*[part.copy() for part in coefficients], *[(part + part.T) * 0.25 for part in covariances])
+        """The slopes that the smoother has summed."""
+        slopes = {"initial_mean": np.zeros(self.sizes.state)}
+        for name, view in self._slopes.items():
+            slopes[name] = (view + view.swapaxes(-1, -2)) * 0.25 if FORM[name].covariance else view.copy()
+        return sk.StateSpace(**slopes)
 
 
 _local = threading.local()
 
 
-def workspace(states: int, outputs: int, features: int, inputs: int) -> Workspace:
+def workspace(sizes: Sizes) -> Workspace:
     """This thread's workspace, which is kept for as long as the sizes stay the same."""
-    key = (states, outputs, features, inputs)
-    if getattr(_local, "key", None) != key:
-        _local.workspace, _local.key = Workspace(*key), key
+    if not hasattr(_local, "workspace") or _local.workspace.sizes != sizes:
+        _local.workspace = Workspace(sizes)
     return _local.workspace

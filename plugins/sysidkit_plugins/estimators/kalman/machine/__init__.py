@@ -1,0 +1,1 @@
+"""What turns the recursions into machine code. Nothing here knows about filtering."""
