@@ -18,7 +18,7 @@ from sysidkit.diagnostics.uncertainty import uncertainty
 from sysidkit.diagnostics.validation import validate
 from sysidkit.errors import SysidError
 from sysidkit.inference.linearisation import horizon_of, linearise
-from sysidkit.inference.operating_point import mean_input, point_or_mean
+from sysidkit.inference.operating_point import is_linear, mean_input, point_or_mean
 from sysidkit.inference.pairing import aligned
 from sysidkit.interfaces.fit import Fit
 from sysidkit.interfaces.model import Model
@@ -36,6 +36,7 @@ class Evidence:
     """What the scores were taken on, in words."""
     notes: list[str]
     point: Array | None = None
+    is_linear: bool = False
     intervals: xr.Dataset | None = None
     responses: xr.Dataset | None = None
     """The poles and responses: the intervals, or else the same without them."""
@@ -154,6 +155,7 @@ def _add_responses(evidence: Evidence, model: Model, operating_point: Any) -> No
     if operating_point is None and evidence.training is None and mean_input(fit) is None and "u_measured" in scores:
         operating_point = scores["u_measured"].values.mean(axis=0)
     evidence.point = point_or_mean(attrs.evolve(fit, model=model), evidence.training, operating_point)
+    evidence.is_linear = is_linear(model)
     system = linearise(model, evidence.point, horizon_of(fit))
     steps = settling_steps(system, fit.provenance.get("samples", scores.sizes["time"]))
     evidence.responses = responses_of(system, steps, model.dt or 1.0, scores)
@@ -170,6 +172,5 @@ def _add_intervals(evidence: Evidence, training: xr.Dataset) -> None:
 
 def _add_figures(evidence: Evidence, fit: Fit) -> None:
     evidence.figures = describe(fit, None if evidence.intervals is None else evidence.training, evidence.point)
-    if evidence.figures.sizes["input"] and (evidence.training is not None or fit.input_range):
-        curve = static_curve(fit, evidence.training, evidence.point)
-        evidence.has_static_curve = not curve.attrs["is_linear"] and bool(curve["steady_output"].count())
+    if not evidence.is_linear and (evidence.training is not None or fit.input_range):
+        evidence.has_static_curve = bool(static_curve(fit, evidence.training, evidence.point)["steady_output"].count())

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _LONG = 1000  # Samples. A plot is about this many pixels wide, so it hides the detail of a longer record.
 _CLOSE_UP = (200, 600)  # Samples. A close-up shows a tenth of the record, but within these limits.
+_STRAYED = 3  # An error of this many times an output's range is off any plot.
 _EARLY = 0.02  # A plot cannot show what a step response does within this share of its length.
 _MUCH = 0.2  # The share of its range that a response must cover by then to get a close-up.
 _FEW_PAIRS = 4
@@ -56,7 +57,14 @@ def _zeros_to_draw(figures: xr.Dataset | None) -> np.ndarray | None:
 def _worst_stretch(scores: xr.Dataset, estimate: str) -> slice:
     """The rows with the largest errors, each output's counted against its own mean square."""
     length = int(np.clip(scores.sizes["time"] // 10, *_CLOSE_UP))
-    error = np.clip(np.nan_to_num(scores["y_measured"].values - scores[estimate].values), -1e100, 1e100)
+    measured = scores["y_measured"]
+    reach = (measured.max("time") - measured.min("time")).fillna(0).values
+    error = np.nan_to_num(measured.values - scores[estimate].values)
+    has_strayed = (np.abs(error) > _STRAYED * reach).any(axis=1, where=reach > 0)
+    if has_strayed.sum() > length:  # It has diverged, and what there is to see is where that began.
+        start = max(int(np.argmax(has_strayed)) - length, 0)
+        return slice(start, start + length)
+    error = np.clip(error, -_STRAYED * reach, _STRAYED * reach)
     squares = error**2 / np.maximum((error**2).mean(axis=0), np.finfo(float).tiny)
     running = np.concatenate([[0], np.cumsum(squares.sum(axis=1))])
     sums = running[length:] - running[:-length]

@@ -4,10 +4,9 @@ import numpy as np
 import xarray as xr
 
 from sysidkit.reporting.durations import Clock
-from sysidkit.reporting.tables import Rows, each, interval, without_empty_columns
+from sysidkit.reporting.tables import MOST_DIGITS, Rows, each, interval, span, without_empty_columns
 
 _DIGITS = 4
-_MOST_DIGITS = 12
 _MOST_ZEROS = 24  # Beyond this many, only those outside the unit circle are listed.
 
 
@@ -62,13 +61,14 @@ def _time_constant(mode: xr.Dataset, clock: Clock) -> list[str]:
         return [text, "not determined"]
     if np.isinf(longest):
         return [text, f"{clock.text(shortest)} or more"]
-    return [text, f"{clock.text(shortest)} to {clock.text(longest)}"]
+    size, unit = clock.suited_to(abs(constant))
+    return [text, f"{span(shortest / size, longest / size, _DIGITS)} {unit}".strip()]
 
 
 def root_text(root: complex) -> str:
     """A pole or a zero, with three digits beyond those that it shares with 1. So 0.99999 is not 0.9999, nor 1."""
     gap = abs(abs(root) - 1)
-    digits = int(np.clip(3 - np.ceil(np.log10(gap)) + (abs(root) > 1), _DIGITS, _MOST_DIGITS)) if gap else _DIGITS
+    digits = int(np.clip(3 - np.ceil(np.log10(gap)) + (abs(root) > 1), _DIGITS, MOST_DIGITS)) if gap else _DIGITS
     return f"{root.real:.{digits}g}" + (f" ± {abs(root.imag):.{_DIGITS}g}j" if root.imag else "")
 
 

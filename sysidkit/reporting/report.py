@@ -102,6 +102,7 @@ def _content(evidence: Evidence) -> dict[str, Any]:
         "by_predictions": evidence.by_predictions,
         "has_intervals": evidence.intervals is not None,
         "has_training": evidence.training is not None,
+        "is_unstable": evidence.figures is not None and bool((evidence.figures["time_constant"] < 0).any()),
         "level": LEVEL,
         "point": _point_in_words(evidence),
         "figures": {name: base64.b64encode(png_of(figure, _DPI)).decode() for name, figure in figures_of(evidence)},
@@ -128,7 +129,8 @@ def _tables(evidence: Evidence) -> dict[str, tables.Rows]:
 
 
 def _point_in_words(evidence: Evidence) -> str:
-    if evidence.point is None:
+    """The operating point, or nothing for a model that is the same at every one."""
+    if evidence.point is None or evidence.is_linear:
         return ""
     channels = zip(evidence.scores["input"].values, evidence.point, evidence.scores["input_unit"].values, strict=True)
     return ", ".join(f"{name} = {value:.4g} {unit}".strip() for name, value, unit in channels)

@@ -9,6 +9,7 @@ from sysidkit.reporting.findings import LEVEL
 
 Rows = list[list[str]]
 
+MOST_DIGITS = 12
 _DIVERGED = -1e4  # Per cent. The error is then a hundred times the signal, and its exact size tells nothing.
 
 
@@ -85,7 +86,15 @@ def interval(row: xr.Dataset, name: str, digits: int = 5) -> str:
         return ""
     if not np.isfinite(row[f"{name}_std"]):
         return "not determined"
-    return f"{row[f'{name}_lower'].item():.{digits}g} to {row[f'{name}_upper'].item():.{digits}g}"
+    return span(row[f"{name}_lower"].item(), row[f"{name}_upper"].item(), digits)
+
+
+def span(lower: float, upper: float, digits: int) -> str:
+    """Two ends, with more than `digits` if it takes more to tell them apart."""
+    if 0 < upper - lower < np.inf:
+        needed = np.ceil(np.log10(max(abs(lower), abs(upper)) / (upper - lower))) + 1
+        digits = int(np.clip(needed, digits, MOST_DIGITS))
+    return f"{lower:.{digits}g} to {upper:.{digits}g}"
 
 
 def without_empty_columns(rows: Rows) -> Rows:

@@ -117,6 +117,8 @@ def test_a_long_record_is_thinned_without_losing_a_spike(scores):
     assert (len(drawn), drawn.max()) == (4000, 99)
     rows = _worst_stretch(long, "y_simulated")
     assert rows.start + 200 < 31_234 < rows.stop - 200
+    long["y_simulated"][40_000:] = np.inf
+    assert _worst_stretch(long, "y_simulated").stop == 40_000
 
 
 @pytest.mark.parametrize("poles", [[0.5], [0.9995, 0.3], [0.99, 0.99], 0.998 * np.exp([0.1j, -0.1j])])

@@ -6,6 +6,7 @@ import pytest
 
 import sysidkit as sk
 from sysidkit.reporting.process_tables import root_text
+from sysidkit.reporting.tables import span
 from systems import random_model, record
 
 pytestmark = pytest.mark.filterwarnings("ignore::sysidkit.SysidWarning")
@@ -92,6 +93,7 @@ def test_the_gain_of_a_nonlinear_model_is_drawn_against_its_input(fit, data, tmp
 def test_slow_roots_keep_the_digits_that_tell_them_apart():
     roots = [0.5, 0.999912345, 0.9999912345, 1.000012345, 1, 0.6 + 0.3j]
     assert list(map(root_text, roots)) == ["0.5", "0.9999123", "0.99999123", "1.0000123", "1", "0.6 ± 0.3j"]
+    assert (span(0.99990, 0.99992, 4), span(1, 3.14159, 4)) == ("0.9999 to 0.99992", "1 to 3.142")
 
 
 def test_it_says_truly_what_the_fit_saw(fit, data, truth, tmp_path, undrawn):

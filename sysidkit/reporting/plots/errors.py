@@ -101,6 +101,8 @@ def spectrum(validation: xr.Dataset) -> Figure:
         panel.plot(frequency / dt, np.where(power > 0, power, np.nan), ".-", color=canvas.MODEL, linewidth=0.9)
         panel.fill_between(frequency / dt, lower, upper, color=canvas.LIMIT, alpha=0.12, linewidth=0)
         panel.set(xscale="log", yscale="log", ylabel="Relative power")
+        low, high = panel.get_ylim()
+        panel.set_ylim(min(low, 0.1), max(high, 10))  # So that white noise looks flat.
         canvas.title(panel, f"Spectrum of the residual of {name}")
     axes[-1, 0].set_xlabel(canvas.plain(f"Frequency [{clock.frequency_unit}]"))
     return canvas.finished(figure, validation)

@@ -113,8 +113,9 @@ def _over_time(whole: xr.Dataset, series: _Series, rows: slice | None, beside: M
         rivals = {label: other.isel(time=rows, output=j) for label, other in beside.items()}
         _draw_output(axes[j, 0], time, part, series, rivals)
         _draw_error(axes[count + j, 0], time, part, series)
-        score = f": fit {percent(part[series.score].item())}" if len(time) == whole.sizes["time"] else ""
-        canvas.title(axes[j, 0], name + score)
+        score = percent(part[series.score].item())
+        verdict = f"{name}: fit {score}" if score.endswith("%") else name
+        canvas.title(axes[j, 0], verdict if len(time) == whole.sizes["time"] else name)
         canvas.title(axes[count + j, 0], f"Error in {name}")
     for i, name in enumerate(inputs):
         panel = axes[2 * count + i, 0]
@@ -180,3 +181,6 @@ def _draw_error(panel: Any, time: Any, part: xr.Dataset, series: _Series) -> Non
         error[part["left_out"].values] = np.nan
     curves.line(panel, time, error, color=canvas.LIMIT, linewidth=0.7)
     panel.axhline(0, color=canvas.MEASURED, linewidth=0.6)
+    reach = _OVERSHOOT * float(part["y_measured"].max() - part["y_measured"].min())
+    if 0 < reach < np.abs(panel.get_ylim()).max():
+        panel.set_ylim(-reach, reach)
