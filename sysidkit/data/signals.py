@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from sysidkit.arrays import Array
-from sysidkit.data.dataset import check_finite, conform, experiment_bounds
+from sysidkit.data.dataset import check_finite, conform, experiment_bounds, time_unit, timing
 from sysidkit.errors import SysidError
 from sysidkit.form.known import Known, delayed
 
@@ -48,6 +48,8 @@ class Signals:
     dt: float
     steps: Array | None = attrs.field(default=None, kw_only=True)
     """On uneven time, (samples,): the time from each sample to the next. Otherwise None."""
+    time_unit: str = attrs.field(default="", kw_only=True)
+    """The unit of `dt` and `steps`, or "" if the record states none."""
     _known: dict[type, tuple[Any, Known]] = attrs.field(init=False, factory=dict, repr=False)
 
     _ALONG_TIME: ClassVar[tuple[str, ...]] = ("u", "y", "steps")
@@ -57,9 +59,13 @@ class Signals:
         """Check a dataset and take its arrays."""
         data = conform(data)
         check_finite(data)
-        bounds, dt = experiment_bounds(data), float(data.attrs["dt"])
-        _check_spacing(data, bounds, dt)
-        return cls(data.variables["u"].values, data.variables["y"].values, bounds, dt)
+        bounds = experiment_bounds(data)
+        dt, steps = timing(data)
+        if steps is None:
+            _check_spacing(data, bounds, dt)
+        return cls(
+            data.variables["u"].values, data.variables["y"].values, bounds, dt, steps=steps, time_unit=time_unit(data)
+        )
 
     @property
     def experiments(self) -> list[slice]:
@@ -151,5 +157,6 @@ def _check_spacing(data: xr.Dataset, bounds: NDArray[np.int64], dt: float) -> No
         row = int(np.argmax(~(np.abs(steps - dt) < 0.5 * dt)))
         raise SysidError(
             f"Time moves by {steps[row]:g} from sample {row} to the next, but dt is {dt:g}. Correct the attribute "
-            "'dt', resample the record, or join its even stretches with sk.concat."
+            "'dt', resample the record, or join its even stretches with sk.concat. For a continuous grey box, "
+            "sk.dataset(u, y, time=stamps) keeps uneven time."
         )

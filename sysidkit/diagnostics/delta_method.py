@@ -1,6 +1,5 @@
 """The standard deviation of any smooth function of a fitted model."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,8 +8,9 @@ import xarray as xr
 
 from sysidkit.arrays import Array
 from sysidkit.data.signals import digest
-from sysidkit.diagnostics.information import spread
-from sysidkit.errors import SysidError, SysidWarning
+from sysidkit.diagnostics.coloured_errors import as_simulation, widened
+from sysidkit.diagnostics.information import LocalObjective, spread
+from sysidkit.errors import SysidError, warn
 from sysidkit.fitting.objective import Objective
 from sysidkit.fitting.scaling import rescale
 from sysidkit.inference.pairing import aligned, paired
@@ -23,6 +23,8 @@ from sysidkit.parallel import single_blas_thread
 Function = Callable[[Model], Mapping[str, Array]]
 _STEP = 1e-6  # In coordinates of order one.
 _OPEN = 1e-2  # A quantity is undetermined if a flat direction of unit length moves it by this share of its size.
+_OPEN_SLOPE = 1e-3  # The same as a share of the quantity's steepest slope,
+_ROUNDING = 1e-6  # beyond this share of its size, which may be rounding.
 
 
 def standard_deviations(
@@ -42,14 +44,22 @@ def standard_deviations(
 
 
 class DeltaMethod:
-    """How far the data pin a fitted model down, worked out once for any number of functions of it."""
+    """How far the data pin a fitted model down, worked out once for any number of functions of it.
 
-    def __init__(self, problem: Problem) -> None:
+    With the simulation focus, the spread allows for errors that are correlated in time.
+    """
+
+    def __init__(self, problem: Problem, focus: str = "prediction") -> None:
         self.problem = problem
         with single_blas_thread, np.errstate(all="ignore"):
-            self._scaling, scaled = rescale(problem)
-            self._objective = Objective(scaled, scaled.model, guarded=problem.is_black_box)
-            self._spread = spread(self._objective)
+            is_simulation = focus == "simulation"
+            self._scaling, scaled = rescale(as_simulation(problem) if is_simulation else problem)
+            self.objective = Objective(scaled, scaled.model) if problem.is_black_box else LocalObjective(scaled)
+            self.of_likelihood = spread(self.objective)
+            """The spread that the likelihood claims."""
+            self._spread = self.of_likelihood
+            if is_simulation and len(self._spread.errors):
+                self._spread = self._spread._replace(errors=widened(scaled, self.objective, self._spread.errors))
 
     @classmethod
     def of(cls, fit: Fit | Model, data: xr.Dataset, estimator: Any = None) -> "DeltaMethod":
@@ -60,10 +70,10 @@ class DeltaMethod:
         if isinstance(model, StoredModel):
             raise SysidError(f"Intervals need the plugin of the model {model.family!r}. Install or register it.")
         if provenance.get("data_sha256") not in (None, digest(signals)):
-            message = "These are not the data that the model was fitted to, so the intervals do not describe the fit."
-            warnings.warn(message, SysidWarning, stacklevel=3)
-        fixed = getattr(fit, "fixed", {})
-        return cls(Problem(signals, model, True, estimator, fixed, ridge=provenance.get("ridge", 0.0)))
+            warn("These are not the data that the model was fitted to, so the intervals do not describe the fit.")
+        fixed = {name: pattern for name, pattern in getattr(fit, "fixed", {}).items() if name in model.parameters}
+        problem = Problem(signals, model, True, estimator, fixed, ridge=provenance.get("ridge", 0.0))
+        return cls(problem, provenance.get("focus", "prediction"))
 
     def deviations(self, function: Function, sizes: Mapping[str, Any] | None = None) -> dict[str, Array]:
         """See `standard_deviations`."""
@@ -71,21 +81,39 @@ class DeltaMethod:
             centre = function(self.problem.model)
             sizes = {name: np.abs(value) for name, value in centre.items()} | dict(sizes or {})
             variance = {name: np.zeros(np.shape(value)) for name, value in centre.items()}
+            steepest = {name: np.zeros(np.shape(value)) for name, value in centre.items()}
+            along_flat = {name: np.zeros(np.shape(value)) for name, value in centre.items()}
             for direction in self._spread.errors:
                 for name, slope in self._slopes(function, direction).items():
                     variance[name] += slope**2
+                    steepest[name] = np.maximum(steepest[name], np.abs(slope) / np.linalg.norm(direction))
             for direction in self._spread.flat:
                 for name, slope in self._slopes(function, direction).items():
-                    is_open = np.abs(slope) > _OPEN * (sizes[name] + np.sqrt(variance[name]))
-                    variance[name][is_open] = np.inf
-            return {name: np.sqrt(value) for name, value in variance.items()}
+                    along_flat[name] = np.maximum(along_flat[name], np.abs(slope))
+            result = {}
+            for name, size in ((name, sizes[name]) for name in centre):
+                std = np.sqrt(variance[name])
+                tolerance = _OPEN * (size + std)
+                if not self.problem.is_black_box:  # Its flat directions are few and sharp, so less is a sure sign.
+                    tolerance = np.minimum(tolerance, _OPEN_SLOPE * steepest[name] + _ROUNDING * size)
+                result[name] = np.where(along_flat[name] > tolerance, np.inf, std)
+            return result
+
+    def covariance(self, function: Callable[[Model], Array], claimed: bool = False) -> Array:
+        """That of a vector, leaving out the flat directions. With `claimed`, as the likelihood alone has it."""
+        errors = (self.of_likelihood if claimed else self._spread).errors
+        with single_blas_thread, np.errstate(all="ignore"):
+            slopes = np.zeros((len(errors), len(function(self.problem.model))))
+            for row, direction in enumerate(errors):
+                slopes[row] = self._slopes(lambda model: {"vector": function(model)}, direction)["vector"]
+        return slopes.T @ slopes
 
     def _slopes(self, function: Function, direction: Array) -> dict[str, Array]:
-        step = _STEP / np.abs(direction).max()
-        low = function(self._model_at(self._objective.start - step * direction))
-        high = function(self._model_at(self._objective.start + step * direction))
+        step = _STEP / (np.abs(direction).max() or 1.0)
+        low = function(self._model_at(self.objective.start - step * direction))
+        high = function(self._model_at(self.objective.start + step * direction))
         return {name: (np.asarray(high[name]) - low[name]) / (2 * step) for name in high}
 
     def _model_at(self, vector: Array) -> Model:
-        model = self._objective.model(vector)
+        model = self.objective.model(vector)
         return self._scaling.restored(model) if self._scaling else model

@@ -5,11 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sysidkit.arrays import Array
-from sysidkit.errors import NumericalError
+from sysidkit.fitting.coordinates import Covariance, Entries, Straight
 from sysidkit.fitting.objective import Objective
-from sysidkit.interfaces.model import Model
-from sysidkit.interfaces.parameter import declarations
+from sysidkit.interfaces.model import declared_in
 from sysidkit.interfaces.problem import Problem
+
+_FLAT = 1e-12  # An eigenvalue of the Fisher information, scaled to a unit diagonal, below which it is rounding.
+_FLAT_HESSIAN = 1e-6  # The same for a Hessian, which is flat only at an exact optimum.
+_NO_PEAK = 0.05  # Of the expected curvature. With less than this observed, the fit is not at a peak.
 
 
 class Spread(NamedTuple):
@@ -21,11 +24,44 @@ class Spread(NamedTuple):
     """Of unit length. The likelihood does not change along them."""
 
 
+class LocalObjective(Objective):
+    """The likelihood around fitted physical parameters, in coordinates that are proportional to them.
+
+    An optimiser's logarithms put a bound infinitely far away, where any spread maps back to none. Here a bound is a
+    plain limit on a coordinate, and `start` lies just inside it.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem, problem.model, guarded=False)
+        self.limits = np.full((2, len(self.start)), [[-np.inf], [np.inf]])
+        """The least and the greatest value of each coordinate."""
+        for _, item, part in self._maps:
+            if isinstance(item, Straight):
+                self.limits[:, part] = item.limits
+
+    def _coordinates(self, name: str) -> Entries | Covariance | Straight:
+        declared = declared_in(self._model)[name]
+        if declared.covariance:
+            return super()._coordinates(name)
+        return Straight(self._values[name], self._problem.held(name), declared, self._units[name])
+
+    def information(self, vector: Array, precise: bool = False) -> Array | None:
+        """The Fisher information with that of the priors, which may settle what the data leave open."""
+        result = super().information(vector, precise)
+        priors = self._problem.priors
+        for name, item, part in self._maps if result is not None else ():
+            if name in priors and isinstance(item, Straight):
+                curvature = priors[name].expanded(item.value(vector[part]))[2]
+                result[part, part] += np.diag(item.gradient(vector[part], np.maximum(curvature, 0) * self._units[name]))
+        return result
+
+
 def _split(information: Array, threshold: float) -> Spread:
     diagonal = np.abs(np.diag(information))
     scale = np.sqrt(diagonal + 1e-9 * diagonal.max() + 1e-300)
     values, vectors = np.linalg.eigh(information / scale / scale[:, None])
-    directions, informed = vectors.T / scale, values > threshold
+    directions = vectors.T / scale
+    informed = values > threshold
     return Spread(directions[informed] / np.sqrt(values[informed, None]), np.linalg.qr(directions[~informed].T)[0].T)
 
 
@@ -45,33 +81,14 @@ def spread(objective: Objective) -> Spread:
     The state basis and the split of noise are exactly flat in the Fisher information, but in the Hessian only at an
     exact optimum. So the first picks the directions, and the second gives their sizes.
     """
-    fisher, count = objective.information(objective.start, precise=True), len(objective.start)
+    count = len(objective.start)
     if not count:
         return Spread(np.zeros((0, 0)), np.zeros((0, 0)))
+    fisher = objective.information(objective.start, precise=True)
     if fisher is None:
-        return _split(_hessian(objective, np.eye(count), np.full(count, 1e-4)), 1e-6)
-    expected = _split(fisher, 1e-12)
+        return _split(_hessian(objective, np.eye(count), np.full(count, 1e-4)), _FLAT_HESSIAN)
+    expected = _split(fisher, _FLAT)
     steps = np.minimum(1e-2, 1e-4 / np.abs(expected.errors).max(axis=1))
     ratios, mixes = np.linalg.eigh(_hessian(objective, expected.errors, steps))
-    # Where the Hessian shows next to no curvature, the fit is not at a peak, and the expected value stands in.
-    return Spread(mixes.T @ expected.errors / np.sqrt(np.where(ratios > 0.05, ratios, 1.0))[:, None], expected.flat)
-
-
-def unidentifiable(problem: Problem, model: Model) -> list[str]:
-    """A warning if some physical parameters can change, alone or together, with no effect on the likelihood."""
-    objective = Objective(problem, model, guarded=False)
-    try:
-        fisher = objective.information(objective.start, precise=True) if len(objective.start) else None
-    except NumericalError:
-        return []
-    if fisher is None:
-        return []
-    declared, weights = declarations(type(model)), np.linalg.norm(_split(fisher, 1e-12).flat, axis=0)
-    names = dict.fromkeys(name for name, weight in zip(objective.names, weights, strict=True) if weight > 0.01)
-    physical = [name for name in names if not declared[name].covariance and name != "initial_mean"]
-    if not physical:
-        return []
-    return [
-        f"Not identifiable: {', '.join(physical)} can change with no effect on the likelihood, so the fitted values "
-        "are one choice of many. Hold one of them with fixed."
-    ]
+    ratios = np.where(ratios > _NO_PEAK, ratios, 1.0)  # The expected curvature stands in.
+    return Spread(mixes.T @ expected.errors / np.sqrt(ratios)[:, None], expected.flat)

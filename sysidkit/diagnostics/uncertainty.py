@@ -1,4 +1,4 @@
-"""`uncertainty`: intervals for what a model says, by the delta method on the observed information."""
+"""`uncertainty`: intervals for what a model says, from the observed information or the profile likelihood."""
 
 from typing import Any
 
@@ -9,12 +9,13 @@ from scipy.special import ndtri
 from sysidkit.arrays import Array, as_floats
 from sysidkit.data.dataset import conform
 from sysidkit.diagnostics.delta_method import DeltaMethod
-from sysidkit.errors import SysidError
+from sysidkit.diagnostics.estimates import SUFFIXES, Method, estimates
+from sysidkit.errors import SysidError, warn
 from sysidkit.inference.estimation import coords_along
-from sysidkit.inference.linearisation import checked_point, linearise
-from sysidkit.inference.pairing import aligned
+from sysidkit.inference.linearisation import checked_point, horizon_of, linearise
+from sysidkit.inference.pairing import aligned, as_model
 from sysidkit.interfaces.fit import Fit
-from sysidkit.interfaces.model import Model, declared_in
+from sysidkit.interfaces.model import Model, delays_of
 from sysidkit.interfaces.problem import Problem
 from sysidkit.options import checked
 
@@ -26,8 +27,9 @@ _DIMS = {
     "step": ("time", *_RESPONSE),
     "gain": ("frequency", *_RESPONSE),
     "phase": ("frequency", *_RESPONSE),
-    "estimate": ("parameter",),
 }
+_MAGNITUDES = ("gain", "pole_magnitude")
+_SIZES = {"phase": 180.0, "pole_real": 1.0, "pole_imag": 1.0, "pole_magnitude": 1.0}
 
 
 def uncertainty(
@@ -39,11 +41,13 @@ def uncertainty(
     steps: int | None = None,
     frequencies: Any = None,
     estimator: Any = None,
+    method: Method = "delta",
 ) -> xr.Dataset:
     """Intervals for the poles, the step and frequency responses and any physical parameters.
 
     Each quantity comes with `_std`, `_lower` and `_upper`. One that the data leave open has an infinite `_std`.
-    The intervals are pointwise, and assume that the model's structure and noise are right.
+    The intervals are pointwise, and assume that the model's structure and noise are right. Under the simulation
+    focus they allow for errors that are correlated in time.
 
     Parameters
     ----------
@@ -51,82 +55,108 @@ def uncertainty(
         A fit, and the record that it was fitted to.
     operating_point
         The constant input to linearise at. By default, the record's mean.
+    level
+        The share of records on which an interval should hold the truth.
     steps
         The length of the step response. By default, five of the slowest time constants.
     frequencies
         In cycles for each unit of time. By default, 200 up to the Nyquist frequency.
+    estimator
+        The state estimator, if not the usual one.
+    method
+        "profile" takes the limits of physical parameters and derived quantities from the profile likelihood. They
+        follow a skewed likelihood and stay honest at a bound, for a few refits each. All else is by the delta method.
+
+    Returns
+    -------
+    xarray.Dataset
+        `pole_real`, `pole_imag` and `pole_magnitude` (pole); `step` (time, output, input); `gain` and `phase`
+        (frequency, output, input). For a grey box, also `estimate` and `at_bound` (parameter), `covariance`
+        (parameter, parameter_2) and `derived` (quantity).
+
+    Examples
+    --------
+    >>> import numpy as np, sysidkit as sk
+    >>> truth = sk.create_model("linear", A=0.8, B=1, C=1, initial_cov=1, process_cov=0.01, measurement_cov=0.01)
+    >>> data = sk.simulate(truth, np.random.default_rng(0).standard_normal(500), noise=True, seed=1)
+    >>> intervals = sk.uncertainty(sk.identify(data, order=1, model="linear"), data)
+    >>> intervals["pole_real_lower"].item() < 0.8 < intervals["pole_real_upper"].item()
+    True
     """
     if not 0 < checked("level", level, float) < 1:
         raise SysidError(f"level must lie between 0 and 1, not {level}.")
     if steps is not None and checked("steps", steps, int) < 1:
         raise SysidError(f"steps must be at least 1, not {steps}.")
     data = aligned(fit, data).data
+    if checked("method", method, Method) == "profile" and as_model(fit).is_black_box:
+        raise SysidError("method='profile' is for physical parameters, and a black box has none. Leave method out.")
     delta = DeltaMethod.of(fit, data, estimator)
-    signals = delta.problem.signals
-    point = checked_point(fit, signals.u.mean(axis=0) if operating_point is None else operating_point)
-    quantities = _Quantities(delta.problem, point, steps, frequencies)
-    with np.errstate(all="ignore"):
-        values = quantities.of(delta.problem.model)
-    sizes = {name: np.abs(values[name]).max(axis=0, initial=0) for name in ("step", "gain") if name in values}
-    sizes |= {"phase": 180.0, "pole_real": 1.0, "pole_imag": 1.0, "pole_magnitude": 1.0}
-    deviations = delta.deviations(quantities.of, sizes)
-    variables, width = {}, ndtri((1 + level) / 2)
-    for name, value in values.items():
-        std, (lower, upper) = deviations[name], quantities.bounds.get(name, (-np.inf, np.inf))
-        parts = value, std, np.maximum(value - width * std, lower), np.minimum(value + width * std, upper)
-        for suffix, part in zip(("", "_std", "_lower", "_upper"), parts, strict=True):
-            variables[name + suffix] = (_DIMS[name], part)
-    coords: dict[Any, Any] = coords_along(conform(data), *_RESPONSE) | quantities.coords
-    if "time" in coords and "time" in data.coords:
-        coords["time"] += (data["time"].attrs,)
-    return xr.Dataset(variables | {"operating_point": ("input", point)}, coords, {"level": level, "dt": signals.dt})
+    problem = delta.problem
+    point = checked_point(fit, problem.signals.u.mean(axis=0) if operating_point is None else operating_point)
+    variables: dict[str, Any] = {"operating_point": ("input", point)}
+    coords: dict[Any, Any] = coords_along(conform(data), *_RESPONSE)
+    if problem.model.state_space() is not None:
+        responses = _Responses(problem, point, horizon_of(fit), steps, frequencies)
+        variables = _intervals(delta, responses, float(ndtri((1 + level) / 2))) | variables
+        coords["time"] = ("time", responses.times, data["time"].attrs if "time" in data.coords else {})
+        coords["frequency"] = responses.frequencies
+    result = xr.Dataset(variables, coords, {"level": level, "dt": problem.signals.dt})
+    if problem.is_black_box:
+        return result
+    table = estimates(delta, level, method)
+    if "fault" in table.attrs:
+        warn(table.attrs["fault"])
+    return result.merge(table).assign_attrs(method=method)
 
 
-class _Quantities:
+class _Responses:
     """What is reported of a model. Poles and phases are matched to the fitted model's, so that they vary smoothly."""
 
-    def __init__(self, problem: Problem, point: Array, steps: int | None, frequencies: Any) -> None:
-        model, samples, dt = problem.model, len(problem.signals.y), problem.signals.dt
-        self._point, self._form = point, model.state_space()
-        self.coords: dict[str, Any] = {}
-        self.bounds: dict[str, Any] = {"gain": (0.0, np.inf), "pole_magnitude": (0.0, np.inf)}
-        declared = {} if problem.is_black_box else declared_in(model)
-        self._entries = [
-            (name, index)
-            for name, item in declared.items()
-            if not item.covariance
-            for index in np.ndindex(np.shape(getattr(model, name)))
-        ]
-        if self._entries:
-            self.coords["parameter"] = [name + (str(list(index)) if index else "") for name, index in self._entries]
-            self.coords["unit"] = ("parameter", [declared[name].unit for name, _ in self._entries])
-            self.bounds["estimate"] = np.array(
-                [(declared[name].lower, declared[name].upper) for name, _ in self._entries]
-            ).T
-        if self._form is None:
-            return
-        poles = np.linalg.eigvals(self._form.A).astype(complex)
+    def __init__(self, problem: Problem, point: Array, horizon: float, steps: int | None, frequencies: Any) -> None:
+        samples = len(problem.signals.y)
+        dt = problem.signals.dt
+        self._point = point
+        self._horizon = horizon
+        system = linearise(problem.model, point, horizon)
+        poles = np.linalg.eigvals(system.A).astype(complex)
         self._poles = poles[np.lexsort((-poles.imag, -np.abs(poles)))]
         settling = 5 / max(-np.log(max(abs(self._poles[0]), 1e-3)), 1e-9)
-        self._steps = steps or int(np.clip(settling, 20, min(max(samples, 20), 1000)))
+        dead_time = max(delays_of(problem.model), default=0)
+        self.times = dt * np.arange(steps or dead_time + int(np.clip(settling, 20, min(max(samples, 20), 1000))))
         if frequencies is None:
             frequencies = np.geomspace(max(min(0.01, 0.1 / settling), 1 / max(samples, 100)), 0.5, 200) / dt
-        frequencies = np.atleast_1d(as_floats(frequencies, "frequencies"))
-        if frequencies.ndim != 1 or not ((frequencies >= 0) & (frequencies * dt <= 0.5 + 1e-9)).all():
+        self.frequencies = np.atleast_1d(as_floats(frequencies, "frequencies"))
+        if self.frequencies.ndim != 1 or not ((self.frequencies >= 0) & (self.frequencies * dt <= 0.5 + 1e-9)).all():
             raise SysidError(f"frequencies must be a list of values from 0 to the Nyquist frequency, {0.5 / dt:g}.")
-        self._angles = 2 * np.pi * frequencies * dt
-        self._response = linearise(model, point).frequency(self._angles)
-        self.coords |= {"time": ("time", np.arange(self._steps) * dt), "frequency": frequencies}
+        self._angles = 2 * np.pi * self.frequencies * dt
+        self._response = system.frequency(self._angles)
+        # A delay can turn the phase by more than half a circle between two frequencies, so it is unwrapped without.
+        lag = self._angles[:, None, None] * np.array(delays_of(problem.model) or 0)
+        self._phase = np.unwrap(np.angle(self._response * np.exp(1j * lag)), axis=0) - lag
 
     def of(self, model: Model) -> dict[str, Array]:
-        values = {}
-        if self._entries:
-            values["estimate"] = np.array([getattr(model, name)[index] for name, index in self._entries])
-        if self._form is not None:
-            system = linearise(model, self._point)
-            poles, response = np.linalg.eigvals(system.A).astype(complex), system.frequency(self._angles)
-            poles = poles[np.abs(poles - self._poles[:, None]).argmin(axis=1)]
-            phase = np.unwrap(np.angle(self._response), axis=0) + np.angle(response * self._response.conj())
-            values |= {"pole_real": poles.real, "pole_imag": poles.imag, "pole_magnitude": np.abs(poles)}
-            values |= {"step": system.step(self._steps), "gain": np.abs(response), "phase": np.degrees(phase)}
-        return values
+        system = linearise(model, self._point, self._horizon)
+        poles = np.linalg.eigvals(system.A).astype(complex)
+        poles = poles[np.abs(poles - self._poles[:, None]).argmin(axis=1)]
+        response = system.frequency(self._angles)
+        return {
+            "pole_real": poles.real,
+            "pole_imag": poles.imag,
+            "pole_magnitude": np.abs(poles),
+            "step": system.step(len(self.times)),
+            "gain": np.abs(response),
+            "phase": np.degrees(self._phase + np.angle(response * self._response.conj())),
+        }
+
+
+def _intervals(delta: DeltaMethod, responses: _Responses, width: float) -> dict[str, Any]:
+    with np.errstate(all="ignore"):
+        values = responses.of(delta.problem.model)
+    sizes = _SIZES | {name: np.abs(values[name]).max(axis=0, initial=0) for name in ("step", "gain")}
+    variables = {}
+    for name, std in delta.deviations(responses.of, sizes).items():
+        value = values[name]
+        lower = np.maximum(value - width * std, 0.0 if name in _MAGNITUDES else -np.inf)
+        for suffix, part in zip(SUFFIXES, (value, std, lower, value + width * std), strict=True):
+            variables[name + suffix] = (_DIMS[name], part)
+    return variables

@@ -1,7 +1,6 @@
 """Unconstrained coordinates of order one for the free entries of one parameter."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -9,52 +8,94 @@ from sysidkit.arrays import Array
 from sysidkit.interfaces.held import covariance_blocks
 from sysidkit.interfaces.parameter import Declaration
 
-_ONE = np.ones(1)
+_OFF_THE_BOUND = 1e-3  # Of the range. An entry that lies on one of two bounds starts this far inside.
+_MARGIN = 2e-4  # Of a unit. Room for the steps of a difference quotient beside a bound.
+_JUST_INSIDE = 1e-9  # Of a unit. A model often divides by the distance from a bound.
 
 
-class Entries:
-    """Free entries, each in its own unit; by a logarithm beside one bound, and by a logit between two."""
+class _FreeEntries:
+    def __init__(self, value: Array, pattern: Array) -> None:
+        self._value = np.array(value)
+        self._free = np.isnan(pattern)
+        self._is_whole = bool(self._free.all())
 
-    def __init__(self, value: Array, pattern: Array, declared: Declaration, scaled: bool) -> None:
-        self._value, self._free = np.array(value), np.isnan(pattern)
-        self._whole, self._lower, self._upper = bool(self._free.all()), declared.lower, declared.upper
-        self._bounds = math.isfinite(self._lower) + math.isfinite(self._upper)
-        self._edge, self._sign = (self._lower, 1.0) if math.isfinite(self._lower) else (self._upper, -1.0)
-        free, largest = self._value[self._free], np.abs(self._value).max() or 1.0
-        self._unit: Any = _ONE if scaled else np.where(np.abs(free) > 1e-3 * largest, np.abs(free), largest)
-        if self._bounds == 2:
-            share = np.clip((free - self._lower) / (self._upper - self._lower), 1e-12, 1 - 1e-12)
-            share = np.where(free == self._lower, 1e-3, np.where(free == self._upper, 1 - 1e-3, share))
-            self.start = np.log(share / (1 - share))
-        elif self._bounds == 1:
-            distance = np.abs(free - self._edge)
-            self._unit = np.where(distance > 0, distance, 1e-3 * largest)
-            self.start = np.zeros(len(free))
-        else:
-            self.start = free / self._unit
+    def _picked(self, array: Array) -> Array:
+        return array.ravel() if self._is_whole else array[self._free]
 
-    def value(self, z: Array) -> Array:
-        if self._bounds == 2:
-            free = self._lower + (self._upper - self._lower) / (1 + np.exp(-z))
-        else:
-            free = self._edge + self._sign * self._unit * np.exp(z) if self._bounds else z * self._unit
-        if self._whole:
+    def _filled(self, free: Array) -> Array:
+        if self._is_whole:
             return free.reshape(self._value.shape)
         value = self._value.copy()
         value[self._free] = free
         return value
 
-    def gradient(self, z: Array, slope: Array) -> Array:
-        free = slope.ravel() if self._whole else slope[self._free]
+
+class Entries(_FreeEntries):
+    """Free entries, each in its own unit; by a logarithm beside one bound, and by a logit between two.
+
+    `unit` is None for entries that are of order one already.
+    """
+
+    def __init__(self, value: Array, pattern: Array, declared: Declaration, unit: Array | None) -> None:
+        super().__init__(value, pattern)
+        self._lower = declared.lower
+        self._range = declared.upper - declared.lower
+        self._bounds = math.isfinite(declared.lower) + math.isfinite(declared.upper)
+        self._unit = None if unit is None else self._picked(unit)
+        free = self._picked(self._value)
         if self._bounds == 2:
-            return free * (self._upper - self._lower) / (2 + 2 * np.cosh(z))
+            above = np.where(free > declared.lower, free - declared.lower, _OFF_THE_BOUND * self._range)
+            below = np.where(free < declared.upper, declared.upper - free, _OFF_THE_BOUND * self._range)
+            self.start = np.log(above) - np.log(below)
+        elif self._bounds == 1:
+            self._edge = declared.lower if math.isfinite(declared.lower) else declared.upper
+            inward = 1.0 if math.isfinite(declared.lower) else -1.0
+            fallback = inward * (_OFF_THE_BOUND if self._unit is None else self._unit)
+            self._distance = np.where(free != self._edge, free - self._edge, fallback)
+            self.start = np.zeros(len(free))
+        else:
+            self.start = free if self._unit is None else free / self._unit
+
+    def value(self, z: Array) -> Array:
+        if self._bounds == 2:
+            return self._filled(self._lower + self._range / (1 + np.exp(-z)))
         if self._bounds:
-            return free * self._sign * self._unit * np.exp(z)
-        return free if self._unit is _ONE else free * self._unit
+            return self._filled(self._edge + self._distance * np.exp(z))
+        return self._filled(z.copy() if self._unit is None else z * self._unit)
+
+    def gradient(self, z: Array, slope: Array) -> Array:
+        free = self._picked(slope)
+        if self._bounds == 2:
+            return free * self._range / (2 + 2 * np.cosh(z))
+        if self._bounds:
+            return free * self._distance * np.exp(z)
+        return free if self._unit is None else free * self._unit
 
     def curvature(self, z: Array, slope: Array) -> Array:
         """The size of the second-order term that the map itself adds to the objective."""
         return np.diag(np.abs(self.gradient(z, slope)) * bool(self._bounds))
+
+
+class Straight(_FreeEntries):
+    """Free entries as departures from their values, each in its own unit. The caller keeps them within `limits`."""
+
+    def __init__(self, value: Array, pattern: Array, declared: Declaration, unit: Array) -> None:
+        super().__init__(value, pattern)
+        self._centre = self._picked(self._value)
+        self._unit = self._picked(unit)
+        lowest = (declared.lower - self._centre) / self._unit
+        highest = (declared.upper - self._centre) / self._unit
+        self.limits = lowest + _JUST_INSIDE, highest - _JUST_INSIDE
+        self.start = np.clip(0.0, lowest + _MARGIN, highest - _MARGIN)
+
+    def value(self, z: Array) -> Array:
+        return self._filled(self._centre + z * self._unit)
+
+    def gradient(self, z: Array, slope: Array) -> Array:
+        return self._picked(slope) * self._unit
+
+    def curvature(self, z: Array, slope: Array) -> Array:
+        return np.zeros((len(z), len(z)))
 
 
 class Covariance:

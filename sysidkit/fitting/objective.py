@@ -9,7 +9,8 @@ import numpy as np
 
 from sysidkit.arrays import Array
 from sysidkit.errors import NumericalError
-from sysidkit.fitting.coordinates import Covariance, Entries
+from sysidkit.fitting.coordinates import Covariance, Entries, Straight
+from sysidkit.fitting.reach import reaches
 from sysidkit.fitting.ties import AboveBound, ThroughGain, Values, ties_of
 from sysidkit.form import penalties
 from sysidkit.form.state_space import joint_noise, summed
@@ -35,12 +36,15 @@ class Objective:
     """Coordinates around a model, in which every vector honours the held entries, bounds and covariances.
 
     Entries of the vector are of order one, and `start` is the given model's. `Objective(problem, model)(vector)` is
-    the value to maximise: the log-likelihood, less the ridge prior and weak barriers at instability (under `stable`)
+    the value to maximise: the log-likelihood, less any priors and weak barriers at instability (under `stable`)
     and at a singular `measurement_cov`. `guarded=False` drops that last barrier and the bound on `initial_cov`.
+
+    A physical parameter that is too small to matter, where more of it is clearly likelier, starts at such a value.
     """
 
     def __init__(self, problem: Problem, model: Model, guarded: bool = True) -> None:
         self._problem = problem
+        self._units, model = self._anchored(model, guarded)
         self._model = model
         self._exact = problem.estimator.provides("gradient")
         self._ties = ties_of(problem, model, guarded)
@@ -60,21 +64,24 @@ class Objective:
         self.start: Array = np.concatenate([np.empty(0), *(item.start for item in maps)])
         edges = itertools.pairwise(itertools.accumulate((len(item.start) for item in maps), initial=0))
         self._maps = [(name, item, slice(*edge)) for name, item, edge in zip(free, maps, edges, strict=True)]
-        self._has_noise_barrier = (
-            guarded and "measurement_cov" in free and np.diag(problem.held("measurement_cov")).all()
-        )
+        fits_noise = "measurement_cov" in free and declarations(type(model))["measurement_cov"].covariance
+        self._has_noise_barrier = guarded and fits_noise and np.diag(problem.held("measurement_cov")).all()
         self._has_first_state_barrier = guarded and first_state.needs_barrier(model)
         self._has_spike_penalty = guarded and first_state.needs_spike_penalty(model)
         form = model.state_space()
         has_gain = any(isinstance(tie, ThroughGain) for tie in self._ties)
         self._noise_may_be_invalid = form is not None and form.cross_cov is not None and not has_gain
 
-    def _coordinates(self, name: str) -> Entries | Covariance:
+    def _anchored(self, model: Model, may_move: bool) -> tuple[Values, Model]:
+        """The units of the parameters that are not of order one already, and the model at `start`."""
+        return ({}, model) if self._problem.is_black_box else reaches(self._problem, model, may_move)
+
+    def _coordinates(self, name: str) -> Entries | Covariance | Straight:
         problem = self._problem
         declared = declarations(type(self._model))[name]
         value = self._values[name]
         if not declared.covariance:
-            return Entries(value, problem.held(name), declared, problem.is_black_box)
+            return Entries(value, problem.held(name), declared, self._units.get(name))
         if name == "measurement_cov":
             return Covariance(value, problem.held(name), problem.least_noise(self._model), scaled=False)
         return Covariance(value, problem.held(name), np.zeros(len(value)), problem.is_black_box)
@@ -112,6 +119,8 @@ class Objective:
         problem, slope = self._problem, None
         with np.errstate(all="ignore"):
             model = self.model(vector)
+            if self._units and not all(np.isfinite(value).all() for value in model.parameters.values()):
+                return Point(vector, model, -math.inf, -math.inf)
             try:
                 penalty, penalty_slope = self._penalty(model)
                 if self._has_noise_barrier:
@@ -137,7 +146,18 @@ class Objective:
             result[part] = item.gradient(vector[part], slopes[name])
         return result
 
-    def _penalty(self, model: Model) -> tuple[float, dict[str, Array]]:
+    def _penalty(self, model: Model) -> tuple[float, Values]:
+        """All that is taken off the log-likelihood but the noise barrier, and its gradient, which may be empty."""
+        total, slopes = self._form_penalty(model)
+        if not self._problem.priors:
+            return total, slopes
+        cost, of_priors = self._problem.prior_terms(model)
+        if not math.isfinite(cost):
+            raise NumericalError("A prior rules the model out.")
+        slopes = slopes or {name: np.zeros(np.shape(value)) for name, value in model.parameters.items()}
+        return total + cost, slopes | {name: slopes[name] + slope for name, slope in of_priors.items()}
+
+    def _form_penalty(self, model: Model) -> tuple[float, Values]:
         """The ridge prior and the barriers on the dynamics, and their gradient."""
         problem = self._problem
         guards = (self._has_first_state_barrier, self._has_spike_penalty, self._noise_may_be_invalid)

@@ -7,14 +7,13 @@ from typing import Any
 import attrs
 import numpy as np
 
-from sysidkit.diagnostics.information import unidentifiable
+from sysidkit.diagnostics.estimates import with_estimates
 from sysidkit.errors import NumericalError, SysidError
 from sysidkit.fitting.scaling import rescale
 from sysidkit.inference.simulation import growing_pole_on
 from sysidkit.interfaces.fit import Fit
 from sysidkit.interfaces.identifier import Identifier
 from sysidkit.interfaces.problem import Problem
-from sysidkit.models.grey_box import GreyBox
 from sysidkit.parallel import single_blas_thread
 from sysidkit.plugin_system.components import name_of
 
@@ -49,7 +48,7 @@ class Job:
                 assert history is not None
                 model, value = scaling.restored(fit.model), fit.log_likelihood + shift
                 fit = attrs.evolve(fit, model=model, log_likelihood=value, history=history, starts=starts)
-            return attrs.evolve(
+            fit = attrs.evolve(
                 fit,
                 # Iterations skip the checks, so the result gets them here.
                 model=self.problem.first_state.finished(fit.model).replace(),
@@ -60,6 +59,7 @@ class Job:
                 provenance=self.provenance,
                 estimator=self.problem.estimator,
             )
+            return with_estimates(fit, self.problem)
 
     def _doubts(self, fit: Fit) -> list[str]:
         doubts = [STOPS[fit.stop_reason]] if fit.stop_reason in STOPS else []
@@ -73,8 +73,6 @@ class Job:
                 f"The model is unstable: a pole has magnitude {radius:.7g}, so a long simulation diverges. "
                 "If the real system is stable, fit with stable=True."
             )
-        if isinstance(fit.model, GreyBox) and fit.stop_reason != "interrupted":
-            doubts += unidentifiable(self.problem, fit.model)
         return doubts
 
 

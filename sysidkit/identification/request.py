@@ -14,18 +14,23 @@ from sysidkit.data.dataset import channels_of
 from sysidkit.data.overlap import marks_of
 from sysidkit.data.signals import Signals, digest, opening_digest
 from sysidkit.errors import SysidError, unknown_name
+from sysidkit.fitting.counting import identifiable_count
 from sysidkit.fitting.excitation import check_record
 from sysidkit.fitting.family import check_family, settle
+from sysidkit.fitting.silencing import silenced
 from sysidkit.identification.job import Job
 from sysidkit.identification.requested_parts import InitialState, Noise, check_delays, with_requested_parts
+from sysidkit.inference.channels import labelled_as
 from sysidkit.inference.labels import time_unit_of
 from sysidkit.inference.pairing import aligned, paired
 from sysidkit.interfaces import held
 from sysidkit.interfaces.fit import Fit
 from sysidkit.interfaces.identifier import Identifier
-from sysidkit.interfaces.model import form_of
+from sysidkit.interfaces.model import Model, form_of
 from sysidkit.interfaces.parts import check_handled, parts_used
 from sysidkit.interfaces.problem import Problem
+from sysidkit.models.grey_box import GreyBox
+from sysidkit.models.statements import expected_channels
 from sysidkit.options import checked
 from sysidkit.plugin_system import registry
 from sysidkit.plugin_system.components import create, describe, name_of, plain
@@ -107,12 +112,15 @@ def prepare(
         data = aligned(initial, data).data
     chain, signals = create_chain(identifier), Signals.from_dataset(data)
     start, has_start = settle(model, order, initial, signals)
-    inputs, outputs = channels_of(data)
+    stated = expected_channels(start)
+    if any(stated) and not isinstance(initial, Fit):
+        data, signals, _ = aligned(start, data)
+    inputs, outputs = map(labelled_as, channels_of(data), stated, "uy")
     start = start if start.dt is not None else start.replace(dt=signals.dt)
     start = with_requested_parts(start.adapted_to(signals.u), signals, list(inputs), noise, initial_state, delays)
     start, estimator = paired(start, signals, estimator)
     start = start if start.dt == signals.dt else start.replace(dt=signals.dt)
-    patterns = held.patterns(start, fixed, offsets, focus)
+    start, patterns = _with_held(start, fixed, offsets, focus)
     problem = Problem(signals, held.impose(start, patterns), has_start, estimator, patterns, stable, ridge, seed)
     if stable:
         form_of(start, "stable=True")
@@ -134,12 +142,25 @@ def prepare(
         "samples": len(signals.y),
         "input_mean": signals.u.mean(axis=0).tolist(),
         "time_unit": time_unit_of(start, data),
+        "uneven_time": signals.steps is not None,
+        "observed_values": int((~np.isnan(signals.y)).sum()),
+        "parameter_count": identifiable_count(problem),
         "data_sha256": digest(signals),
         "opening_sha256": opening_digest(signals),
         "data_marks": marks_of(signals.y),
         "versions": _versions() | _plugin_versions([start, estimator, *chain]),
     }
     return Job(problem, chain, inputs, outputs, tuple(notes), provenance)
+
+
+def _with_held(
+    start: Model, fixed: Mapping[str, Any] | None, offsets: bool, focus: Focus
+) -> tuple[Model, held.Patterns]:
+    """The start, and all that is held. A grey box's process noise is not simply a parameter of that name."""
+    if not isinstance(start, GreyBox):
+        return start, held.patterns(start, fixed, offsets, focus)
+    patterns = held.patterns(start, fixed, offsets, "prediction")
+    return silenced(start, patterns) if focus == "simulation" else (start, patterns)
 
 
 def _has_terms_to_shrink(problem: Problem) -> bool:

@@ -47,6 +47,14 @@ def matched(
     return data, matches
 
 
+def labelled_as(channels: Mapping[str, str], stated: Mapping[str, str], symbol: str) -> dict[str, str]:
+    """A matched record's names and units, with the stated ones wherever it has none of its own."""
+    if len(stated) != len(channels):
+        return dict(channels)
+    names = stated if _are_placeholders(list(channels), symbol) else channels
+    return {name: own or unit for name, own, unit in zip(names, channels.values(), stated.values(), strict=True)}
+
+
 def _columns(ours: list[str], theirs: list[str], symbol: str) -> list[int]:
     """Each of our channels' place among theirs. Those whose names are not there take the remaining places in order."""
     found: dict[str, int] = {}

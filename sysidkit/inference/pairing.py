@@ -15,6 +15,7 @@ from sysidkit.interfaces.first_state import suited_to
 from sysidkit.interfaces.fit import Fit
 from sysidkit.interfaces.model import Model
 from sysidkit.interfaces.parts import check_handled, parts_used
+from sysidkit.models.statements import expected_channels, expected_time_unit
 from sysidkit.plugin_system.components import create, name_of
 from sysidkit.plugin_system.registry import Default
 
@@ -38,9 +39,10 @@ def as_model(model: Any) -> Model:
 
 
 def aligned(subject: Model | Fit, data: xr.Dataset) -> Aligned:
-    """The record with its channels matched to a fit's, by name and unit. A bare model takes them as they come."""
-    inputs = subject.inputs if isinstance(subject, Fit) else {}
-    outputs = subject.outputs if isinstance(subject, Fit) else {}
+    """The record with its channels matched by name and unit to a fit's, or to those that a grey box expects."""
+    inputs, outputs = expected_channels(as_model(subject))
+    if isinstance(subject, Fit) and subject.outputs:
+        inputs, outputs = dict(subject.inputs), dict(subject.outputs)
     data, matches = matched(conform(data), inputs, outputs)
     return Aligned(data, Signals.from_dataset(data), matches["output"])
 
@@ -48,7 +50,12 @@ def aligned(subject: Model | Fit, data: xr.Dataset) -> Aligned:
 def sampled_like(model: Any, signals: Signals) -> Model:
     """The model, checked against the record's channels and sample time. One with no sample time takes the record's."""
     model = as_model(model)
-    if model.dt is None or (getattr(model, "continuous", False) and model.dt != signals.dt):
+    is_continuous = getattr(model, "continuous", False)
+    if signals.steps is not None and not is_continuous and model.state_space() is not None:
+        model.state_space_over(signals.steps[:1])  # A model in discrete time refuses here.
+    if signals.time_unit and expected_time_unit(model) and model.options.get("dt_unit") != signals.time_unit:
+        model = model.replace(dt=signals.dt, dt_unit=signals.time_unit)
+    if model.dt is None or (is_continuous and model.dt != signals.dt):
         model = model.replace(dt=signals.dt)
     elif not math.isclose(model.dt, signals.dt, rel_tol=0.01):
         warn(f"The model has dt {model.dt:g} and the data {signals.dt:g}, so its dynamics run at the wrong speed.")

@@ -51,6 +51,8 @@ class Fit:
     """Each input's lowest and highest value in the training record."""
     estimator: StateEstimator | None = None
     """The estimator that it was fitted with, which later calls use too. A loaded fit has it in `provenance` only."""
+    estimates: xr.Dataset | None = None
+    """A grey box's parameters and derived quantities with their standard errors, as `sysidkit.uncertainty` has them."""
 
     def __attrs_post_init__(self) -> None:
         if self.findings:
@@ -60,6 +62,17 @@ class Fit:
     @property
     def converged(self) -> bool:
         return self.stop_reason == "tolerance"
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, on the count of identifiable parameters. NaN if the fit does not record that."""
+        return float(2 * self.provenance.get("parameter_count", np.nan) - 2 * self.log_likelihood)
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, on that count and the number of observed output values."""
+        weight = np.log(self.provenance.get("observed_values", np.nan))
+        return float(weight * self.provenance.get("parameter_count", np.nan) - 2 * self.log_likelihood)
 
     @property
     def starts_agreed(self) -> int | None:

@@ -18,6 +18,7 @@ from sysidkit.form.description import ARRAYS
 from sysidkit.form.known import Known, checked_delays, delayed
 from sysidkit.form.samples import run_forward
 from sysidkit.form.state_space import StateSpace
+from sysidkit.interfaces.differences import pulled_back
 from sysidkit.interfaces.parameter import (
     Declaration,
     checked_values,
@@ -60,7 +61,8 @@ class Model(ABC):
     def state_space_over(self, lengths: Array) -> StateSpace:
         """The form on uneven time, where the transition's arrays have a leading axis over these lengths of step."""
         raise SysidError(
-            f"{type(self).__name__} needs evenly spaced samples. Resample the record, or use a continuous grey box."
+            f"{type(self).__name__} needs evenly spaced samples, and this record's time is uneven. Bin it with "
+            "sk.resample(data, dt), or use a grey box with continuous = True."
         )
 
     def features(self, u: Array) -> Array:
@@ -110,7 +112,11 @@ class Model(ABC):
 
         The default differentiates `state_space` numerically, which never touches the data.
         """
-        return differentiate(self, lambda model: form_of(model, "A gradient"), gradient)
+        return differentiate(self, lambda model: form_of(model, "A gradient")._asdict(), gradient._asdict())
+
+    def pull_back_over(self, lengths: Array, gradient: StateSpace) -> dict[str, Array]:
+        """Like `pull_back`, for a gradient with respect to `state_space_over(lengths)`."""
+        return differentiate(self, lambda model: model.state_space_over(lengths)._asdict(), gradient._asdict())
 
     @property
     def is_black_box(self) -> bool:
@@ -192,34 +198,20 @@ def form_of(model: Model, purpose: str) -> StateSpace:
     return form
 
 
-def differentiate(model: Model, lower: Callable[[Model], StateSpace], gradient: StateSpace) -> dict[str, Array]:
-    """Turn a gradient with respect to the form `lower(model)` into one for the parameters, by central differences."""
-    slopes = gradient._asdict()
-    result = {}
-    for name, item in declared_in(model).items():
-        if item.optional and not ARRAYS[name].per_step:  # These pass into the form unchanged.
-            result[name] = slopes[name]
-            continue
-        value = np.array(getattr(model, name))
-        result[name] = np.zeros(value.shape)
-        for index in np.ndindex(value.shape):
-            if item.covariance and index[1] > index[0]:
-                continue
-            step = 1e-5 * (abs(value[index]) or np.abs(value).max() or 1.0)
-            sides = [max(value[index] - step, item.lower), min(value[index] + step, item.upper)]
-            entries = {index, index[::-1]} if item.covariance else {index}
-            low, high = (lower(_moved(model, name, entries, side))._asdict() for side in sides)
-            change = sum(np.vdot(slope, high[key] - low[key]) for key, slope in slopes.items())
-            for entry in entries:
-                result[name][entry] = change / (sides[1] - sides[0]) / len(entries)
-    return result
+def differentiate(
+    model: Model, lower: Callable[[Model], Mapping[str, Array]], slopes: Mapping[str, Array]
+) -> dict[str, Array]:
+    """Turn a gradient with respect to the arrays `lower(model)` into one for the parameters, by central differences."""
+    declared = declared_in(model)
+    unchanged = {name for name, item in declared.items() if item.optional and not ARRAYS[name].per_step}
 
+    def flattened(changes: dict[str, Array]) -> Array:
+        arrays = lower(model.with_parameters(changes))
+        return np.concatenate([arrays[name].ravel() for name in slopes])
 
-def _moved(model: Model, name: str, entries: set[tuple[int, ...]], value: float) -> Model:
-    array = np.array(getattr(model, name))
-    for entry in entries:
-        array[entry] = value
-    return model.with_parameters({name: array})
+    slope = np.concatenate([np.ravel(value) for value in slopes.values()])
+    others = {name: value for name, value in model.parameters.items() if name not in unchanged}
+    return pulled_back(flattened, slope, others, declared) | {name: slopes[name] for name in unchanged}
 
 
 @functools.cache

@@ -11,6 +11,7 @@ import numpy as np
 
 from sysidkit.arrays import Array, as_floats
 from sysidkit.errors import SysidError
+from sysidkit.interfaces.prior import Prior
 
 _KEY = "sysidkit"
 _BUILT_IN = "sysidkit_built_in"
@@ -27,6 +28,7 @@ class Declaration:
     start: Any
     optional: bool = False
     """Whether it is one of the form's arrays that a model has only on request."""
+    prior: Prior | None = None
 
     def filled(self, value: Any, shape: tuple[int, ...]) -> Array:
         """A number spread over `shape`; for a covariance, over its diagonal."""
@@ -42,6 +44,7 @@ def parameter(
     upper: float = math.inf,
     unit: str = "",
     start: Any = None,
+    prior: Any = None,
 ) -> Any:
     """Declare an attrs field of a `Model` as a parameter that identifiers fit.
 
@@ -61,16 +64,25 @@ def parameter(
         Shown in summaries and stored in files.
     start
         For a required parameter, where a fit begins when it is given only an order. Like `default` otherwise.
+    prior
+        A frozen `scipy.stats` distribution for each entry, in the parameter's own unit. A fit then maximises the
+        posterior density, and the bounds narrow to the distribution's support.
     """
     if covariance and (len(dims) != 2 or dims[0] != dims[1]):
         raise TypeError(f"A covariance needs two axes of the same name, not {dims}.")
+    if prior is not None:
+        if covariance:
+            raise TypeError("A covariance takes no prior. Build it from standard deviations that have one.")
+        prior = Prior(prior)
+        lower = max(lower, prior.support[0])
+        upper = min(upper, prior.support[1])
     if not lower < upper:
         raise TypeError(f"The lower bound {lower} must be below the upper bound {upper}.")
     return attrs.field(
         default=None,
         kw_only=True,
         eq=attrs.cmp_using(eq=np.array_equal, require_same_type=False),
-        metadata={_KEY: Declaration(dims, default, covariance, lower, upper, unit, start)},
+        metadata={_KEY: Declaration(dims, default, covariance, lower, upper, unit, start, prior=prior)},
     )
 
 
@@ -155,6 +167,8 @@ def _vote_on_sizes(
 def check_entries(name: str, array: Array, item: Declaration) -> Array:
     if not np.isfinite(array).all():
         raise SysidError(f"{name} must be finite, but holds {array[~np.isfinite(array)][0]}.")
+    if item.prior and item.prior.shape not in ((), array.shape):
+        raise SysidError(f"{name} has shape {array.shape}, and the arguments of its prior {item.prior.shape}.")
     if (array < item.lower).any() or (array > item.upper).any():
         raise SysidError(f"{name} must lie between {item.lower:g} and {item.upper:g}, but is {array.tolist()}.")
     return check_covariance(name, array) if item.covariance else array

@@ -18,7 +18,8 @@ from sysidkit.form.state_space import StateSpace, noise_gain, spectral_radius, s
 from sysidkit.interfaces.estimator import StateEstimator
 from sysidkit.interfaces.first_state import FirstState, bound
 from sysidkit.interfaces.held import covariance_blocks, held_in, impose
-from sysidkit.interfaces.model import Model, form_of
+from sysidkit.interfaces.model import Model, declared_in, form_of
+from sysidkit.interfaces.prior import Prior
 
 _LEAST_NOISE = 1e-13  # Of an output's variance.
 
@@ -73,6 +74,10 @@ class Problem:
         model = impose(model, self.fixed)
         if self.is_black_box:
             model = self._drawn_inside(self._with_valid_noise(model))
+        for name, prior in self.priors.items():
+            value = np.asarray(getattr(model, name))
+            if len(impossible := value[np.isnan(self.held(name)) & ~np.isfinite(prior.cost(value))]):
+                raise SysidError(f"The prior of {name} has no density at {impossible[0]:g}. Start it elsewhere.")
         if not self.allows(model):
             raise SysidError(
                 "stable=True needs a stable start, but the initial model or the held entries of A are not."
@@ -116,10 +121,27 @@ class Problem:
         return not self.stable or self._radius(model) < penalties.MAX_RADIUS
 
     def penalty(self, model: Model) -> float:
-        """The ridge prior's cost in nats. An identifier maximises the log-likelihood less this."""
-        if not self.ridge:
-            return 0.0
-        return penalties.ridge(form_of(model, "ridge"), self.ridge, self.signals.u.shape[1]).value
+        """The cost in nats of the ridge and of any priors. An identifier maximises the log-likelihood less this."""
+        total = self.prior_terms(model)[0] if self.priors else 0.0
+        if self.ridge:
+            total += penalties.ridge(form_of(model, "ridge"), self.ridge, self.signals.u.shape[1]).value
+        return total
+
+    @functools.cached_property
+    def priors(self) -> dict[str, Prior]:
+        """The priors of the parameters that have one."""
+        return {name: item.prior for name, item in declared_in(self.model).items() if item.prior}
+
+    def prior_terms(self, model: Model) -> tuple[float, dict[str, Array]]:
+        """The priors' cost over the free entries, and its gradient for the parameters that have one."""
+        total = 0.0
+        slopes = {}
+        for name, prior in self.priors.items():
+            free = np.isnan(self.held(name))
+            cost, slope, _ = prior.expanded(getattr(model, name))
+            total += float(np.sum(cost, where=free))
+            slopes[name] = np.where(free, slope, 0.0)
+        return total, slopes
 
     def penalty_terms(self, form: StateSpace) -> tuple[StateSpace, Array]:
         """The gradient of `penalty`, and the matrix W that makes its part in C the sum of tr(C[k] W C[k]') / 2."""

@@ -8,7 +8,7 @@ from sysidkit.errors import SysidError
 from sysidkit.form.known import ramps_of
 from sysidkit.form.samples import Matrices, Steps, decorrelated, matrices_at, run_forward
 from sysidkit.form.state_space import StateSpace
-from sysidkit.interfaces.model import Model, differentiate, form_of
+from sysidkit.interfaces.model import Model, form_of
 
 
 class Schedule:
@@ -83,7 +83,7 @@ class Schedule:
         """Turn a gradient with respect to `form` into one with respect to the model's parameters."""
         if self.step is None:
             return self._model.pull_back(gradient)
-        return differentiate(self._model, lambda model: model.state_space_over(self._lengths), gradient)
+        return self._model.pull_back_over(self._lengths, gradient)
 
     def _steps(self, rows: slice) -> Steps:
         return None if self.step is None else self.step[rows]

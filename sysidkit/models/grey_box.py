@@ -1,46 +1,73 @@
-"""The base of models that map physical parameters to matrices, and their exact discretisation."""
+"""The base of models that map physical parameters to matrices."""
 
-import math
 from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import attrs
 import numpy as np
-import scipy.linalg
 
 from sysidkit.arrays import Array
 from sysidkit.errors import NumericalError, SysidError, unknown_name
-from sysidkit.form.description import DIMS
+from sysidkit.form import discretisation
+from sysidkit.form.description import ARRAYS, DIMS
+from sysidkit.form.discretisation import Continuous, Sampled
 from sysidkit.form.state_space import StateSpace
-from sysidkit.interfaces.model import Model
-from sysidkit.interfaces.parameter import is_built_in
+from sysidkit.interfaces.model import Model, differentiate
+from sysidkit.interfaces.parameter import is_built_in, optional_option
 from sysidkit.models.matrix_model import BareForm, affine_features, constant_features, form_parameter
+from sysidkit.models.statements import check_statements, is_interpolated, time_scale
+
+NOISE = ("process_cov", "process_intensity")
+_AXES = DIMS | {"process_intensity": DIMS["process_cov"]}
 
 
 @attrs.frozen
 class GreyBox(Model):
-    """A model written in physical parameters. A subclass declares them and implements `matrices`."""
+    """A model written in physical parameters. A subclass declares them and implements `matrices`.
+
+    Examples
+    --------
+    >>> import attrs, sysidkit as sk
+    >>> @attrs.frozen
+    ... class Tank(sk.GreyBox):
+    ...     continuous = True
+    ...     outflow: float = sk.parameter(default=0.5, lower=0, unit="1/s")
+    ...     def matrices(self):
+    ...         return {"A": -self.outflow, "B": 1, "C": 1, "measurement_cov": 0.01}
+    >>> Tank(dt=2).state_space().A.round(3).tolist()
+    [[0.368]]
+    """
 
     continuous: ClassVar[bool] = False
-    """Whether `matrices` describes dx/dt. It is then discretised exactly, with the input held between samples."""
+    """Whether `matrices` describes dx/dt. It is then discretised exactly, for each step if time is uneven."""
+    hold: ClassVar[str] = "constant"
+    """What the inputs of a continuous model do between samples: stay "constant", or move in a "linear" way."""
+    expects: ClassVar[Mapping[str, Any]] = {}
+    """What `matrices` is written for: the unit of "time", and "inputs" and "outputs" as names mapped to units."""
 
     initial_means: Array | None = form_parameter("initial_means")
+    dt_unit: str = optional_option("")
+    """The unit of `dt`, for a model that expects one of its own. It is taken from the data. "" is the model's own."""
+    without_process_noise: bool = optional_option(False)
+    """Ignore the process noise of `matrices`. The simulation focus sets this if no parameter can silence it."""
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
         given = self.matrices()
-        valid = {*DIMS, "process_intensity"} if self.continuous else set(DIMS)
+        valid = set(_AXES) if self.continuous else set(DIMS)
         try:
             for key in given.keys() - valid:
                 raise SysidError(unknown_name("matrix", key, valid))
             for key in sorted({"A", "C", "measurement_cov"} - given.keys()):
                 raise SysidError(f"{key} is missing.")
-            form, intensity = _completed(given)
-            BareForm(**form._asdict(), source=self)
-            BareForm(**form._replace(process_cov=intensity)._asdict(), source=self)
+            arrays = _completed(given)
+            intensity = arrays.pop("process_intensity")
+            BareForm(**arrays, source=self)
+            BareForm(**arrays | {"process_cov": intensity}, source=self)
         except (SysidError, ValueError) as error:
             raise SysidError(f"{type(self).__name__}.matrices: {error}") from error
+        check_statements(self, {"input": arrays["B"].shape[1], "output": len(arrays["D"])})
 
     @abstractmethod
     def matrices(self) -> Mapping[str, Any]:
@@ -51,56 +78,108 @@ class GreyBox(Model):
         white noise on it; `process_cov` is noise added once a sample, in either case.
         """
 
+    def derived(self) -> Mapping[str, Any]:
+        """Named functions of the parameters, which get intervals of their own: each a value, or (value, unit)."""
+        return {}
+
     def features(self, u: Array) -> Array:
-        return affine_features(u) if len(_completed(self.matrices())[0].C) > 1 else constant_features(u)
+        return affine_features(u) if len(arrays_of(self)["C"]) > 1 else constant_features(u)
 
     def state_space(self) -> StateSpace:
-        form, intensity = _completed(self.matrices())
-        if self.initial_means is not None and is_built_in(type(self), "initial_means"):
-            form = form._replace(initial_means=self.initial_means)
         if not self.continuous:
-            return form
-        if self.dt is None:
-            raise SysidError(f"{type(self).__name__} is in continuous time: give it a sample time with dt=.")
-        A, drive, noise = discretise(form.A, np.column_stack([form.B, form.state_offset]), intensity, self.dt)
-        return form._replace(A=A, B=drive[:, :-1], state_offset=drive[:, -1], process_cov=form.process_cov + noise)
+            return _form(arrays_of(self))
+        arrays = _sampled(self, _one_step(self))
+        return _form({name: value[0] if _is_per_step(name) else value for name, value in arrays.items()})
+
+    def state_space_over(self, lengths: Array) -> StateSpace:
+        if not (self.continuous and _has_plain_form(self)):
+            return super().state_space_over(lengths)
+        return _form(_sampled(self, np.asarray(lengths, dtype=float)))
+
+    def pull_back(self, gradient: StateSpace) -> dict[str, Array]:
+        if not (self.continuous and _has_plain_form(self)):
+            return super().pull_back(gradient)
+        slopes = {name: value[None] if _is_per_step(name) else value for name, value in gradient._asdict().items()}
+        return _pulled_back(self, _one_step(self), slopes)
+
+    def pull_back_over(self, lengths: Array, gradient: StateSpace) -> dict[str, Array]:
+        if type(self).state_space_over is not GreyBox.state_space_over:
+            return super().pull_back_over(lengths, gradient)
+        return _pulled_back(self, lengths, gradient._asdict())
 
     @property
     def sizes(self) -> dict[str, int]:
         return super().sizes if self.dt is not None or not self.continuous else self.replace(dt=1.0).sizes
 
 
-def _completed(given: Mapping[str, Any]) -> tuple[StateSpace, Array]:
-    arrays = {key: np.array(value, dtype=float, ndmin=len(DIMS.get(key, DIMS["A"]))) for key, value in given.items()}
+def arrays_of(model: Model) -> dict[str, Array]:
+    """Every array of a grey box's `matrices`, with zeros for those that it leaves out."""
+    assert isinstance(model, GreyBox)
+    try:
+        given = model.matrices()
+    except (ArithmeticError, ValueError) as error:  # It worked when the model was made, so the values are to blame.
+        raise NumericalError(f"{type(model).__name__}.matrices fails for these parameters: {error}") from error
+    arrays = _completed(given)
+    if model.without_process_noise:
+        arrays |= {name: np.zeros_like(arrays["A"]) for name in NOISE}
+    if model.initial_means is not None and is_built_in(type(model), "initial_means"):
+        arrays["initial_means"] = model.initial_means
+    return arrays
+
+
+def _completed(given: Mapping[str, Any]) -> dict[str, Array]:
+    arrays = {key: np.array(value, dtype=float, ndmin=len(_AXES[key])) for key, value in given.items()}
     inputs = next((arrays[key].shape[1] for key in ("B", "D") if key in arrays), 0)
     sizes = {"state": len(arrays["A"]), "input": inputs, "output": len(arrays["measurement_cov"])}
-    intensity = arrays.pop("process_intensity", np.zeros_like(arrays["A"]))
-    zeros = {key: np.zeros([sizes[dim] for dim in dims]) for key, dims in DIMS.items() if key not in arrays}
-    return StateSpace(**arrays, **zeros), intensity
+    return arrays | {key: np.zeros([sizes[dim] for dim in dims]) for key, dims in _AXES.items() if key not in arrays}
 
 
-def discretise(A: Array, B: Array, intensity: Array, dt: float) -> tuple[Array, Array, Array]:
-    """exp(A dt), the zero-order-hold input matrix, and the covariance that white noise builds up over `dt`.
+def _form(arrays: Mapping[str, Array]) -> StateSpace:
+    return StateSpace(**{name: value for name, value in arrays.items() if name in ARRAYS})
 
-    Van Loan's block exponential holds exp(-A dt), which overflows for a stiff system. So it is taken over a short
-    step, which is then doubled up to `dt`.
-    """
-    if not np.isfinite(A * dt).all():
-        raise NumericalError("The continuous-time A is not finite.")
-    states = len(A)
-    A, (scale, _) = scipy.linalg.matrix_balance(A * dt, permute=False, separate=True)
-    noise = intensity * dt / scale / scale[:, None]
-    size = np.abs(noise).max() or 1.0
-    doublings = max(0, math.frexp(np.abs(A).sum(axis=0).max())[1])
-    block = np.zeros((3 * states, 3 * states))
-    first, second, third = (slice(i * states, (i + 1) * states) for i in range(3))
-    block[first, first], block[first, second], block[first, third] = A, noise / size, np.eye(states)
-    block[second, second] = -A.T
-    exponential = scipy.linalg.expm(block / 2.0**doublings)
-    step, integral = exponential[first, first], exponential[first, third]
-    noise = exponential[first, second] @ step.T
-    with np.errstate(over="ignore", invalid="ignore"):
-        for _ in range(doublings):
-            step, integral, noise = step @ step, integral + step @ integral, noise + step @ noise @ step.T
-        restore = scale[:, None] / scale
-        return step * restore, integral * restore @ B * dt, (noise + noise.T) / 2 * size * scale * scale[:, None]
+
+def _is_per_step(name: str) -> bool:
+    return name in ARRAYS and ARRAYS[name].per_step
+
+
+def _has_plain_form(model: GreyBox) -> bool:
+    """A subclass that overrides `state_space` does something to the form that only it knows."""
+    return type(model).state_space is GreyBox.state_space
+
+
+def _one_step(model: GreyBox) -> Array:
+    if model.dt is None:
+        raise SysidError(f"{type(model).__name__} is in continuous time: give it a sample time with dt=.")
+    return np.array([model.dt])
+
+
+def _system(arrays: Mapping[str, Array]) -> Continuous:
+    """The offset is the last input, a constant 1."""
+    return Continuous(arrays["A"], np.column_stack([arrays["B"], arrays["state_offset"]]), arrays["process_intensity"])
+
+
+def _sampled(model: GreyBox, lengths: Array) -> dict[str, Array]:
+    arrays = arrays_of(model)
+    step = discretisation.discretise(_system(arrays), lengths * time_scale(model, model.dt_unit))
+    arrays["A"] = step.transition
+    arrays["B"] = np.ascontiguousarray(step.held[:, :, :-1])
+    arrays["state_offset"] = np.ascontiguousarray(step.held[:, :, -1])
+    arrays["process_cov"] = step.noise + arrays["process_cov"]
+    if is_interpolated(model):
+        arrays["B_ramp"] = np.ascontiguousarray(step.ramp[:, :, :-1])
+    return arrays
+
+
+def _pulled_back(model: GreyBox, lengths: Array, slopes: dict[str, Array]) -> dict[str, Array]:
+    """Exactly back through the discretisation, so that only `matrices` is differenced, whatever the steps' number."""
+    d_held = np.concatenate([slopes["B"], slopes["state_offset"][:, :, None]], axis=2)
+    d_ramp = np.zeros(d_held.shape)
+    d_ramp[:, :, :-1] = slopes.pop("B_ramp", 0.0)
+    d_step = Sampled(slopes["A"], d_held, d_ramp, slopes["process_cov"])
+    d_system = discretisation.pull_back(_system(arrays_of(model)), lengths * time_scale(model, model.dt_unit), d_step)
+    slopes["A"] = d_system.A
+    slopes["B"] = d_system.B[:, :-1]
+    slopes["state_offset"] = d_system.B[:, -1]
+    slopes["process_intensity"] = d_system.intensity
+    slopes["process_cov"] = slopes["process_cov"].sum(axis=0)
+    return differentiate(model, arrays_of, slopes)

@@ -10,8 +10,8 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from sysidkit.interfaces.model import declared_in
 from sysidkit.plugin_system.components import plain
+from sysidkit.reporting.estimate_rows import estimate_rows
 from sysidkit.reporting.process_rows import process_rows
 from sysidkit.storage.fits import family_of
 
@@ -41,13 +41,14 @@ def facts(fit: Fit) -> list[tuple[str, str]]:
     model, stages = fit.model, " + ".join(item["name"] for item in fit.provenance.get("identifier", ()))
     focus = ", simulation focus" if fit.provenance.get("focus") == "simulation" else ""
     iterations = fit.history.sizes["iteration"] - 1
+    step = "uneven, with median dt" if fit.provenance.get("uneven_time") else "dt"
     rows = [
         ("Model", f"{family_of(model)}, order {model.sizes['state']}{focus}"),
         ("Inputs", ", ".join(labels(fit.inputs)) or "none"),
         ("Outputs", ", ".join(labels(fit.outputs))),
         (
             "Data",
-            f"{fit.provenance['samples']:,} samples, dt {model.dt:g}"
+            f"{fit.provenance['samples']:,} samples, {step} {model.dt:g}"
             if "samples" in fit.provenance and model.dt
             else "",
         ),
@@ -62,15 +63,14 @@ def facts(fit: Fit) -> list[tuple[str, str]]:
             f"chosen from {fit.candidates.sizes['candidate']} candidates" if fit.candidates is not None else "",
         ),
         ("Log-likelihood", f"{fit.log_likelihood:.2f}"),
+        ("AIC, BIC", f"{fit.aic:.1f}, {fit.bic:.1f}" if fit.estimates is not None else ""),
         (
             "Poles",
             ", ".join(f"{p.real:.4g}" + f" +/- {p.imag:.4g}j" * bool(p.imag) for p in _poles(fit) if p.imag >= 0),
         ),
         *process_rows(fit),
     ]
-    for name, item in {} if model.is_black_box else declared_in(model).items():
-        if not item.dims:
-            rows.append((name, f"{getattr(model, name):.5g} {item.unit}".strip() + " (held)" * (name in fit.fixed)))
+    rows += estimate_rows(fit)
     if (scores := fit.validation) is not None:
         where = "data that overlap the training data" if scores.attrs.get("overlaps_training") else "validation data"
         where = "training data" if scores.attrs["on_training_data"] else where
@@ -128,6 +128,8 @@ def as_data(fit: Fit) -> dict[str, Any]:
             "inputs": list(fit.inputs),
             "outputs": list(fit.outputs),
             "log_likelihood": fit.log_likelihood,
+            "aic": fit.aic,
+            "bic": fit.bic,
             "converged": fit.converged,
             "stop_reason": fit.stop_reason,
             "iterations": fit.history.sizes["iteration"] - 1,

@@ -24,7 +24,7 @@ from sysidkit.plugin_system.components import create, name_of, plain
 from sysidkit.plugin_system.registry import Default, Outside, is_reserved
 from sysidkit.storage.netcdf import read_groups, write_groups
 
-_TABLES = ("history", "starts", "candidates", "validation")
+_TABLES = ("history", "starts", "candidates", "validation", "estimates")
 
 
 def family_of(model: Model) -> str:
@@ -136,6 +136,7 @@ def load(path: PathLike) -> Fit:
             starts=groups.get("starts"),
             candidates=groups.get("candidates"),
             validation=groups.get("validation"),
+            estimates=groups.get("estimates"),
             warnings=tuple(json.loads(root.attrs["warnings"])),
             fixed=_arrays(groups["fixed"]),
             inputs=inputs,

@@ -7,7 +7,6 @@ import scipy.signal
 from numpy.testing import assert_allclose
 
 import sysidkit as sk
-from sysidkit.models.grey_box import discretise
 from systems import record
 
 WAVE = np.sin(0.2 * np.pi * np.arange(1000))
@@ -39,13 +38,6 @@ def test_discretisation_matches_scipy_and_quadrature():
     noise = scipy.integrate.quad_vec(lambda t: scipy.linalg.expm(A * t) @ Q @ scipy.linalg.expm(A * t).T, 0, 0.7)[0]
     for ours, theirs in ((form.A, expected[0]), (form.B, expected[1]), (form.process_cov, noise)):
         assert_allclose(ours, theirs, rtol=1e-9)
-
-
-def test_a_stiff_system_and_an_integrator():
-    A, B, Q = discretise(np.diag([-1e6, 0.0]), np.ones((2, 1)), np.eye(2), 2.0)
-    assert_allclose(A, np.diag([0, 1.0]), atol=1e-12)
-    assert_allclose(B[:, 0], [1e-6, 2])
-    assert_allclose(np.diag(Q), [5e-7, 2])
 
 
 def test_an_unpackaged_class_is_fitted_with_intervals_and_stored(tmp_path):

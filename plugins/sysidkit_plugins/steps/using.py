@@ -1,6 +1,6 @@
 """Steps that apply a fit to a record, or work out what it says."""
 
-from typing import Any
+from typing import Any, Literal
 
 import attrs
 import numpy as np
@@ -86,6 +86,7 @@ class Uncertainty(sk.Step):
     steps: int | None = attrs.field(default=None, validator=attrs.validators.optional(attrs.validators.ge(1)))
     frequencies: list[float] | None = None
     estimator: Any = None
+    method: Literal["delta", "profile"] = "delta"
 
     def check(self, plan: sk.Plan) -> None:
         plan.needs("fit", "data")

@@ -1,0 +1,162 @@
+"""Physical parameters and the quantities derived from them, with their standard errors and intervals."""
+
+import math
+from typing import Any, Literal
+
+import attrs
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from sysidkit.arrays import Array
+from sysidkit.diagnostics.delta_method import DeltaMethod
+from sysidkit.diagnostics.information import LocalObjective
+from sysidkit.diagnostics.profile import Profile
+from sysidkit.errors import NumericalError
+from sysidkit.fitting.reach import NOTICED, with_entry, worth
+from sysidkit.interfaces.fit import Fit
+from sysidkit.interfaces.model import Model, declared_in
+from sysidkit.interfaces.problem import Problem
+from sysidkit.models.grey_box import GreyBox
+from sysidkit.models.statements import derived_quantities, labelled
+from sysidkit.parallel import single_blas_thread
+
+Method = Literal["delta", "profile"]
+SUFFIXES = ("", "_std", "_lower", "_upper")
+_NEAR = 0.2  # Standard deviations. A parameter further than this from a bound is not at it.
+_AT_THE_LIMIT = 1e-6  # Standard deviations. A profile that ends this near a bound has reached it.
+_STARTS = ("initial_mean", "initial_means")
+
+
+class _Physical:
+    """What is estimated, as one vector: each entry of the parameters but the covariances, then the derived values."""
+
+    def __init__(self, problem: Problem) -> None:
+        model = problem.model
+        declared = declared_in(model)
+        idle = problem.first_state.idle
+        self._names = [name for name, item in declared.items() if not item.covariance and name not in idle]
+        self.entries = [(name, index) for name in self._names for index in np.ndindex(np.shape(getattr(model, name)))]
+        self.labels = [label for name in self._names for label in labelled(name, getattr(model, name))]
+        self.units = [declared[name].unit for name, _ in self.entries]
+        self.derived, self.fault = _checked_derived(model)
+        unbounded = [(-math.inf, math.inf)] * len(self.derived)
+        bounds = [(declared[name].lower, declared[name].upper) for name, _ in self.entries] + unbounded
+        self.lower, self.upper = np.reshape(bounds, (-1, 2)).T
+
+    def of(self, model: Model) -> Array:
+        parameters = [np.ravel(getattr(model, name)) for name in self._names]
+        try:
+            derived = derived_quantities(model) if self.derived else {}
+        except (ArithmeticError, ValueError):  # These values lie outside its domain.
+            derived = {}
+        return np.concatenate([*parameters, [derived.get(name, (math.nan,))[0] for name in self.derived]])
+
+
+def _checked_derived(model: Model) -> tuple[dict[str, str], str]:
+    """The derived quantities' names and units, or why there are none. A fault there must not cost the user a fit."""
+    try:
+        quantities = derived_quantities(model) if isinstance(model, GreyBox) else {}
+    except Exception as error:
+        return {}, f"{type(model).__name__}.derived gives no quantities: {type(error).__name__}: {error}"
+    return {name: unit for name, (_, unit) in quantities.items()}, ""
+
+
+def with_estimates(fit: Fit, problem: Problem) -> Fit:
+    """A grey box's fit with its table of estimates, the warnings that follow, and its count of parameters."""
+    if not isinstance(fit.model, GreyBox) or fit.stop_reason == "interrupted":
+        return fit
+    if not problem.estimator.provides("innovations"):  # The Hessian alone could take longer than the fit did.
+        return fit
+    try:
+        problem = attrs.evolve(problem, model=fit.model, stable=False, executor=None)
+        delta = DeltaMethod(problem, fit.provenance["focus"])
+        table = estimates(delta)
+    except (NumericalError, np.linalg.LinAlgError):
+        return fit
+    except KeyboardInterrupt:
+        return attrs.evolve(fit, stop_reason="interrupted")
+    count = max(fit.provenance["parameter_count"] - len(delta.of_likelihood.flat), 0)
+    provenance = {**fit.provenance, "parameter_count": count}
+    return attrs.evolve(fit, estimates=table, warnings=(*fit.warnings, *_doubts(table)), provenance=provenance)
+
+
+def estimates(delta: DeltaMethod, level: float = 0.95, method: Method = "delta") -> xr.Dataset:
+    """The table of a model that is no black box: `docs/grey_boxes.md` lists its variables."""
+    physical = _Physical(delta.problem)
+    count = len(physical.entries)
+    with single_blas_thread, np.errstate(all="ignore"):
+        value = physical.of(delta.problem.model)
+        std = delta.deviations(lambda model: {"all": physical.of(model)})["all"]
+        covariance = delta.covariance(physical.of)[:count, :count]
+        width = float(ndtri((1 + level) / 2))
+        lower, upper = value - width * std, value + width * std
+        if method == "profile":
+            _profile(delta, physical, std, width, lower, upper)
+        at_bound = [_is_at_bound(delta.problem, physical, row, value[row], std[row]) for row in range(count)]
+    is_open = np.isinf(std[:count])
+    covariance[is_open | is_open[:, None]] = np.nan
+    covariance[is_open, is_open] = np.inf
+    columns = value, std, np.maximum(lower, physical.lower), np.minimum(upper, physical.upper)
+    variables: dict[str, Any] = {}
+    coords: dict[str, Any] = {}
+    if count:
+        variables |= {
+            f"estimate{end}": ("parameter", part[:count]) for end, part in zip(SUFFIXES, columns, strict=True)
+        }
+        variables |= {"at_bound": ("parameter", at_bound), "covariance": (("parameter", "parameter_2"), covariance)}
+        coords |= {"parameter": physical.labels, "parameter_2": physical.labels, "unit": ("parameter", physical.units)}
+    if physical.derived:
+        variables |= {f"derived{end}": ("quantity", part[count:]) for end, part in zip(SUFFIXES, columns, strict=True)}
+        coords |= {"quantity": list(physical.derived), "quantity_unit": ("quantity", list(physical.derived.values()))}
+    return xr.Dataset(
+        variables, coords, {"level": level, "method": method} | ({"fault": physical.fault} if physical.fault else {})
+    )
+
+
+def _profile(delta: DeltaMethod, physical: _Physical, std: Array, width: float, lower: Array, upper: Array) -> None:
+    """Write the profile's limits over the delta method's, for all that is neither held nor undetermined."""
+    assert isinstance(delta.objective, LocalObjective)
+    rows = np.flatnonzero(np.isfinite(std) & (std > 0))
+    if not len(rows):
+        return
+    profile = Profile(delta.objective, delta.of_likelihood)
+    # With coloured errors the likelihood is too sharp, by the ratio of the two standard deviations.
+    claimed = np.sqrt(np.diag(delta.covariance(physical.of, claimed=True)))
+    for row in rows:
+        for side, limits, bounds in ((-1, lower, physical.lower), (1, upper, physical.upper)):
+
+            def quantity(model: Model, row: int = row) -> float:
+                return float(physical.of(model)[row])
+
+            limit = profile.limit(quantity, side, width * std[row] / claimed[row])
+            limits[row] = bounds[row] if abs(limit - bounds[row]) < _AT_THE_LIMIT * std[row] else limit
+
+
+def _is_at_bound(problem: Problem, physical: _Physical, row: int, value: float, std: float) -> bool:
+    """Whether the likelihood at the nearer bound is as good as at the estimate, which an optimiser leaves short."""
+    bound = min(physical.lower[row], physical.upper[row], key=lambda edge: abs(edge - value))
+    if not 0 < std < math.inf or abs(bound - value) > _NEAR * std:
+        return False
+    moved = with_entry(problem.model, *physical.entries[row], bound + 1e-3 * (value - bound))
+    return worth(problem, moved) > worth(problem, problem.model) - NOTICED
+
+
+def _doubts(table: xr.Dataset) -> list[str]:
+    """Warnings about parameters that the data leave open, or that ended at a bound."""
+    notes = [table.attrs["fault"]] if "fault" in table.attrs else []
+    if "estimate" not in table:
+        return notes
+    labels = table["parameter"].values
+    names = dict.fromkeys(str(label).partition("[")[0] for label in labels[np.isinf(table["estimate_std"].values)])
+    if undetermined := [name for name in names if name not in _STARTS]:
+        notes.append(
+            f"Not identifiable: {', '.join(undetermined)} can change with no effect on the likelihood, so the fitted "
+            "values are one choice of many. Hold one of them with fixed, or give it a prior."
+        )
+    for label in labels[table["at_bound"].values]:
+        notes.append(
+            f"{label} is at its bound, so the data do not show that it differs from it. Its standard error is only a "
+            "guide there: uncertainty with method='profile' gives its interval."
+        )
+    return notes
