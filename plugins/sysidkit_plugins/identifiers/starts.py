@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 import sysidkit as sk
-from sysidkit_plugins.identifiers.m_step import solve_gram
+from sysidkit_plugins.identifiers.gram import solve_gram
 
 _CHUNK = 8192
 Rows = np.ndarray[tuple[int], np.dtype[np.intp]]

@@ -1,0 +1,141 @@
+"""The form as regressions, `target = coefficients @ z + noise`, which is all that EM sees of it."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+import sysidkit as sk
+
+
+class Equation(NamedTuple):
+    coefficients: sk.Array
+    noise_cov: sk.Array
+
+
+class Layout(Protocol):
+    """Where one equation's entries stand in the form."""
+
+    def read(self, form: sk.StateSpace) -> Equation: ...
+
+    def write(self, form: sk.StateSpace, equation: Equation) -> sk.StateSpace: ...
+
+
+class Observation:
+    """y[t] on z = [phi (x) x, g, 1]."""
+
+    def read(self, form: sk.StateSpace) -> Equation:
+        return Equation(np.column_stack([*form.C, form.D, form.output_offset]), form.measurement_cov)
+
+    def write(self, form: sk.StateSpace, equation: Equation) -> sk.StateSpace:
+        C, D, offset = _split(equation.coefficients, len(form.C), len(form.A))
+        return form._replace(C=C, D=D, output_offset=offset, measurement_cov=equation.noise_cov)
+
+
+class Transition:
+    """x[t+1] on z = [[1, a] (x) x, g, 1]."""
+
+    def read(self, form: sk.StateSpace) -> Equation:
+        N = () if form.N is None else form.N
+        return Equation(np.column_stack([form.A, *N, form.B, form.state_offset]), form.process_cov)
+
+    def write(self, form: sk.StateSpace, equation: Equation) -> sk.StateSpace:
+        count = 1 if form.N is None else 1 + len(form.N)
+        matrices, B, offset = _split(equation.coefficients, count, len(form.A))
+        N = None if form.N is None else matrices[1:]
+        return form._replace(A=matrices[0], N=N, B=B, state_offset=offset, process_cov=equation.noise_cov)
+
+
+class Initial:
+    """x[0] on z = [1], or on an indicator of the experiment if each has its own mean."""
+
+    def read(self, form: sk.StateSpace) -> Equation:
+        means = form.initial_mean[None] if form.initial_means is None else form.initial_means
+        return Equation(means.T, form.initial_cov)
+
+    def write(self, form: sk.StateSpace, equation: Equation) -> sk.StateSpace:
+        if form.initial_means is None:
+            return form._replace(initial_mean=equation.coefficients[:, 0], initial_cov=equation.noise_cov)
+        return form._replace(initial_means=equation.coefficients.T, initial_cov=equation.noise_cov)
+
+
+class Joint:
+    """[x[t+1], y[t]] on z = [f (x) x, g, 1], where f has each distinct column of [1, a, phi] once.
+
+    Correlated noises make the two equations one. Entries that the form lacks are held at 0.
+    """
+
+    def __init__(self, known: sk.Known, states: int) -> None:
+        columns = [np.ones(len(known.inputs)), *known.transition.T, *known.observation.T]
+        count = 1 + known.transition.shape[1]
+        distinct = columns[:count]
+        places: list[int] = []
+        for column in columns[count:]:
+            twins = (i for i, other in enumerate(distinct) if i not in places and np.array_equal(column, other))
+            places.append(next(twins, len(distinct)))
+            if places[-1] == len(distinct):
+                distinct.append(column)
+        self.weights = np.column_stack(distinct)
+        """f, as (samples, features)."""
+        self._states = states
+        self._width = len(distinct) * states + known.inputs.shape[1] + 1
+        known_columns = np.arange(len(distinct) * states, self._width)
+        self._transition_columns, self._observation_columns = (
+            np.concatenate([np.add.outer(states * np.array(blocks), np.arange(states)).ravel(), known_columns])
+            for blocks in (range(count), places)
+        )
+
+    def read(self, form: sk.StateSpace) -> Equation:
+        coefficients = np.zeros((self._states + len(form.D), self._width))
+        coefficients[: self._states, self._transition_columns] = Transition().read(form).coefficients
+        coefficients[self._states :, self._observation_columns] = Observation().read(form).coefficients
+        return Equation(coefficients, noise_of_both(form))
+
+    def write(self, form: sk.StateSpace, equation: Equation) -> sk.StateSpace:
+        coefficients, cov = equation
+        x = slice(self._states)
+        y = slice(self._states, None)
+        form = Transition().write(form, Equation(coefficients[x, self._transition_columns], cov[x, x]))
+        form = Observation().write(form, Equation(coefficients[y, self._observation_columns], cov[y, y]))
+        return form._replace(cross_cov=cov[x, y])
+
+
+def equations_of(problem: sk.Problem) -> dict[str, Layout]:
+    if "cross_cov" in problem.model.parameters:
+        joint = Joint(problem.signals.known(problem.model), problem.model.sizes["state"])
+        return {"joint": joint, "initial": Initial()}
+    return {"observation": Observation(), "transition": Transition(), "initial": Initial()}
+
+
+def held_form(problem: sk.Problem) -> sk.StateSpace:
+    """The held entries, with NaN for the free ones."""
+    form = problem.model.state_space()
+    assert form is not None
+    return sk.StateSpace(**{name: problem.held(name).reshape(array.shape) for name, array in form._asdict().items()})
+
+
+def noise_of_both(form: sk.StateSpace) -> sk.Array:
+    assert form.cross_cov is not None
+    return np.block([[form.process_cov, form.cross_cov], [form.cross_cov.T, form.measurement_cov]])
+
+
+def free_blocks(held: sk.Array) -> list[NDArray[np.intp]] | None:
+    """The indexes of a covariance's free diagonal blocks, or None if a block is only partly held."""
+    from scipy.sparse.csgraph import connected_components  # Slow to import, and every command loads this plugin.
+
+    count, labels = connected_components(held != 0, directed=False)
+    blocks = []
+    for label in range(count):
+        index = np.flatnonzero(labels == label)
+        free = np.isnan(held[np.ix_(index, index)])
+        if free.all():
+            blocks.append(index)
+        elif free.any():
+            return None
+    return blocks
+
+
+def _split(coefficients: sk.Array, count: int, states: int) -> tuple[sk.Array, sk.Array, sk.Array]:
+    """The `count` matrices that multiply x, the one that multiplies g, and the offset."""
+    matrices = coefficients[:, : count * states].reshape(-1, count, states).transpose(1, 0, 2)
+    return matrices, coefficients[:, count * states : -1], coefficients[:, -1]

@@ -1,0 +1,80 @@
+"""The M step: the closed form for each equation, or its constrained version where the problem calls for that."""
+
+import numpy as np
+
+import sysidkit as sk
+from sysidkit_plugins.identifiers.em.closed_form import noise_after, regress
+from sysidkit_plugins.identifiers.em.constraints import cautious_change, free_change, in_free_blocks
+from sysidkit_plugins.identifiers.em.e_step import Expected
+from sysidkit_plugins.identifiers.em.equations import Equation, Layout, free_blocks, held_form
+
+_LEAST_FALL = 1e-14  # Of a variance in one step. Below that it is rounding.
+
+
+class MStep:
+    def __init__(self, problem: sk.Problem, equations: dict[str, Layout], guarded: bool) -> None:
+        self._problem = problem
+        self._equations = equations
+        self._guarded = guarded
+        self._held = held_form(problem)
+        patterns = {name: layout.read(self._held) for name, layout in equations.items()}
+        self._free = {name: np.isnan(pattern.coefficients) for name, pattern in patterns.items()}
+        self.blocks = {name: free_blocks(pattern.noise_cov) or [] for name, pattern in patterns.items()}
+
+    def __call__(self, expected: Expected) -> sk.Model:
+        model = expected.model
+        form = model.state_space()
+        assert form is not None
+        first_cov = form.initial_cov
+        for name, layout in self._equations.items():
+            if expected.sums[name].samples:
+                form = layout.write(form, self._solved(name, model, form, expected.sums[name]))
+        if self._guarded:
+            before_raising = model.with_parameters(form._replace(initial_cov=first_cov)._asdict())
+            form = form._replace(initial_cov=self._problem.first_state.raised(form.initial_cov, before_raising))
+        return model.with_parameters(form._asdict())
+
+    def _solved(self, name: str, model: sk.Model, form: sk.StateSpace, sums: sk.Regression) -> Equation:
+        problem = self._problem
+        present = self._equations[name].read(form)
+        is_restrained = name != "initial" and (problem.ridge or (problem.stable and name != "observation"))
+        if self._free[name].all() and not is_restrained:
+            best = regress(present, sums)
+        else:
+            if is_restrained:
+                change = self._restrained_change(name, model, form, sums)
+            else:
+                change = free_change(present, sums, self._free[name])
+            best = Equation(present.coefficients + change, noise_after(change, sums))
+        floor = _LEAST_FALL * present.noise_cov.diagonal()
+        if name in ("observation", "joint"):
+            floor[-len(form.D) :] = problem.least_noise(model)
+        return best._replace(noise_cov=in_free_blocks(present.noise_cov, best.noise_cov, self.blocks[name], floor))
+
+    def _restrained_change(self, name: str, model: sk.Model, form: sk.StateSpace, sums: sk.Regression) -> sk.Array:
+        """Under `stable` or `ridge`. The dynamics may have to stop short, so the rest is solved again given them."""
+        problem = self._problem
+        layout = self._equations[name]
+        present = layout.read(form)
+
+        def cost(coefficients: sk.Array) -> float:
+            changed = model.with_parameters(layout.write(form, present._replace(coefficients=coefficients))._asdict())
+            return problem.penalty(changed) if problem.allows(changed) else np.inf
+
+        pull = layout.read(problem.penalty_terms(form)[0]).coefficients if problem.ridge else None
+        prior = self._prior(layout, form) if problem.ridge else None
+        dynamics_held = self._held._replace(A=form.A, N=form.N)
+        stages = [self._free[name], np.isnan(layout.read(dynamics_held).coefficients)]
+        return cautious_change(present, sums, stages, cost, pull, prior)
+
+    def _prior(self, layout: Layout, form: sk.StateSpace) -> sk.Array:
+        """The ridge's curvature over an equation's flattened coefficients."""
+        zeros = sk.StateSpace(**{name: np.zeros(array.shape) for name, array in form._asdict().items()})
+        size = layout.read(form).coefficients.size
+        prior = np.zeros((size, size))
+        for name, curvature in self._problem.penalty_curvature(form).items():
+            numbered = np.arange(1, len(curvature) + 1.0).reshape(getattr(form, name).shape)
+            entry = layout.read(zeros._replace(**{name: numbered})).coefficients.ravel().astype(int) - 1
+            places = np.flatnonzero(entry >= 0)
+            prior[np.ix_(places, places)] = curvature[np.ix_(entry[places], entry[places])]
+        return prior
