@@ -11,6 +11,7 @@ from sysidkit.interfaces.parameter import Declaration
 _OFF_THE_BOUND = 1e-3  # Of the range. An entry that lies on one of two bounds starts this far inside.
 _MARGIN = 2e-4  # Of a unit. Room for the steps of a difference quotient beside a bound.
 _JUST_INSIDE = 1e-9  # Of a unit. A model often divides by the distance from a bound.
+_OFF_ZERO = 1e-4  # Where a free covariance of 0 starts. Its factor has no gradient at 0, so it would stay there.
 
 
 class _FreeEntries:
@@ -117,7 +118,8 @@ class Covariance:
             self._base[index, index] = np.maximum(floor, 1e-14 * spread**2)[index]
             values, vectors = np.linalg.eigh((value - self._base)[block] / np.outer(spread[index], spread[index]))
             self._basis[block] = spread[index, None] * vectors[:, ::-1]
-            factor[index, index] = np.sqrt(np.maximum(values[::-1], 1e-14))
+            least = 1e-14 if value[block].any() or not scaled else _OFF_ZERO
+            factor[index, index] = np.sqrt(np.maximum(values[::-1], least))
             triangle[block] = np.tri(len(index), dtype=bool)
         self._triangle, self._count = np.nonzero(triangle), int(triangle.sum())
         self._flat = np.flatnonzero(triangle)

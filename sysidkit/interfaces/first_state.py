@@ -140,8 +140,12 @@ class FirstState:
         held = held_in(self._model, self._fixed, "initial_mean")
         return model.with_parameters({"initial_mean": np.where(np.isnan(held), means.mean(axis=0), held)})
 
-    def raised(self, optimum: Array, model: Model) -> Array:
-        """EM's `optimum` for `initial_cov` raised to the bound, or the model's own where that would lose likelihood."""
+    def raised(self, optimum: Array, model: Model, allowance: float) -> Array:
+        """EM's `optimum` for `initial_cov` raised to the bound, or the model's own if that costs too much.
+
+        EM must not lose likelihood, so `allowance` is the nats that the rest of its step can spare.
+        """
+        allowance /= len(self._signals.experiments) * max(len(self._blocks), 1)
         result = model.parameters["initial_cov"].copy()
         least = bound(model.parameters["A"], model.parameters["process_cov"])
         for block in self._blocks:
@@ -154,7 +158,7 @@ class FirstState:
             shortfall, directions = np.linalg.eigh(whiten @ least[block] @ whiten.T - best)
             lifted = best + (directions * np.maximum(shortfall, 0)) @ directions.T
             cost = np.linalg.slogdet(lifted)[1] + np.linalg.solve(lifted, best).trace()
-            if cost <= best.trace():
+            if (cost - best.trace()) / 2 <= allowance:
                 half = root @ lifted @ root.T / 2
                 result[block] = half + half.T
         return result

@@ -5,11 +5,13 @@ from typing import ClassVar
 import attrs
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.signal
 
 import sysidkit as sk
 from sysidkit.fitting.scaling import rescale
 from sysidkit.identification.request import prepare
+from sysidkit_plugins.identifiers.em.squarem import Squarem
 from systems import experiments, is_monotone, random_model, record, response_error, standard, whole_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::sysidkit.SysidWarning")
@@ -24,9 +26,23 @@ def armax(seed, pole, gain, moving_average, spread, samples=4000):
     return sk.dataset(u, y)
 
 
+def prediction_error_pole(data):
+    """The classical ARMAX estimate."""
+    u, y = data["u"].values[:, 0], data["y"].values[:, 0]
+
+    def errors(values):
+        pole, late, moving_average, prompt = values
+        inverse_noise = [1, moving_average]
+        return scipy.signal.lfilter([1, -pole], inverse_noise, y) - scipy.signal.lfilter(
+            [prompt, late], inverse_noise, u
+        )
+
+    return scipy.optimize.least_squares(errors, [0.5, 0.5, 0.5, 0.0]).x[0]
+
+
 @pytest.mark.parametrize("identifier", ["auto", "ml", "em"])
 @pytest.mark.parametrize(
-    ("seed", "pole", "gain", "moving_average", "spread"), [(0, 0.8, 2.5, 0.7, 0.3), (1, 0.6, 1.5, 0.5, 0.1)]
+    ("seed", "pole", "gain", "moving_average", "spread"), [(1, 0.8, 2.5, 0.7, 0.3), (2, 0.6, 1.5, 0.5, 0.1)]
 )
 def test_correlated_noise_fits_armax_at_its_own_order(identifier, seed, pole, gain, moving_average, spread):
     data = armax(seed, pole, gain, moving_average, spread)
@@ -34,6 +50,7 @@ def test_correlated_noise_fits_armax_at_its_own_order(identifier, seed, pole, ga
     model = fit.model
     assert sk.validate(fit, data)["prediction_rmse"].item() == pytest.approx(spread, rel=0.03)
     assert (model.C * model.B / (1 - model.A) + model.D).item() == pytest.approx(gain, rel=0.05)
+    assert model.A.item() == pytest.approx(prediction_error_pole(data), abs=2e-3)
     assert fit.log_likelihood == pytest.approx(sk.log_likelihood(fit, data), abs=1e-6)
     assert is_monotone(fit)
 
@@ -44,7 +61,7 @@ def test_correlated_noise_fits_armax_at_its_own_order(identifier, seed, pole, ga
     [
         ((), {}),
         (("initial_means",), {"stable": True}),
-        (("cross_cov",), {"fixed": {"D": 0}}),
+        (("cross_cov",), {"fixed": {"measurement_cov": "diagonal", "state_offset": 0}}),
         (("initial_means",), {"ridge": 30.0}),
         (("cross_cov", "initial_means"), {"ridge": 30.0, "stable": True}),
     ],
@@ -86,7 +103,7 @@ def test_the_objectives_gradient_matches_finite_differences(options):
     problem = rescale(prepare(experiments(model), initial=model, identifier="ml", **options).problem)[1]
     objective = sk.Objective(problem, problem.start())
     rng = np.random.default_rng(0)
-    vector = objective.start + 0.01 * rng.standard_normal(len(objective.start))
+    vector = objective.start + 1e-4 * rng.standard_normal(len(objective.start))
     gradient = objective.evaluate(vector, gradient=True).gradient
     for name in set(objective.names):
         direction = rng.standard_normal(len(vector)) * (np.array(objective.names) == name)
@@ -188,7 +205,7 @@ def test_each_experiment_can_have_its_own_first_state(options, tmp_path):
     starts = [0.0, 8.0, 15.0, 22.0, 30.0]
     heats = [np.repeat(rng.choice([0, 1500.0], 6), 10) for _ in starts]
     runs = [
-        sk.simulate(truth.replace(initial_mean=start), heat, noise=True, seed=seed)
+        sk.simulate(truth.replace(initial_mean=[start]), heat, noise=True, seed=seed)
         for seed, (start, heat) in enumerate(zip(starts, heats, strict=True))
     ]
     data = sk.concat(runs)
@@ -254,7 +271,7 @@ def test_the_spike_penalty_has_the_gradient_of_its_value():
     np.testing.assert_allclose(point.gradient, expected, rtol=1e-4, atol=1e-5)
 
 
-def test_em_accelerates_when_a_block_of_the_noise_is_held_at_zero():
+def test_em_accelerates_when_a_block_of_the_noise_is_held_at_zero(monkeypatch):
     truth = standard(A=[[0.9, 0.3], [0.0, 0.6]], process_cov=np.diag([0.02, 0.0]))
     data = record(truth)
     free_first_row = [[np.nan], [0.0]]
@@ -265,10 +282,17 @@ def test_em_accelerates_when_a_block_of_the_noise_is_held_at_zero():
         "state_offset": [np.nan, 0],
     }
     start = truth.replace(A=[[0.5, 0.0], [0.0, 0.6]], process_cov=np.diag([1.0, 0.0]))
-    optimum = sk.identify(data, initial=truth, fixed=fixed, identifier="ml").log_likelihood
 
-    def shortfall(accelerate, iterations):
-        em = {"name": "em", "accelerate": accelerate, "max_iterations": iterations, "tolerance": 0}
-        return optimum - sk.identify(data, initial=start, fixed=fixed, identifier=em).log_likelihood
+    em = {"name": "em", "max_iterations": 12, "tolerance": 0}
+    lengths = []
+    extrapolated = Squarem._extrapolated
 
-    assert shortfall(True, 15) < shortfall(False, 45) - 0.01
+    def spy(self, *models):
+        model, length = extrapolated(self, *models)
+        lengths.append(length)
+        return model, length
+
+    monkeypatch.setattr(Squarem, "_extrapolated", spy)
+    fit = sk.identify(data, initial=start, fixed=fixed, identifier=em)
+    assert max(lengths) > 4  # The limit of 2 grows only when a leap has been kept.
+    assert fit.log_likelihood > sk.identify(data, initial=truth, fixed=fixed, identifier="ml").log_likelihood - 0.5

@@ -9,6 +9,7 @@ from sysidkit_plugins.identifiers.em.e_step import Expected
 from sysidkit_plugins.identifiers.em.equations import Equation, Layout, free_blocks, held_form
 
 _LEAST_FALL = 1e-14  # Of a variance in one step. Below that it is rounding.
+_SPARED = 0.9  # The share of a step's gain that may go to keeping `initial_cov` at its bound.
 
 
 class MStep:
@@ -25,14 +26,26 @@ class MStep:
         model = expected.model
         form = model.state_space()
         assert form is not None
-        first_cov = form.initial_cov
+        before = form
         for name, layout in self._equations.items():
             if expected.sums[name].samples:
                 form = layout.write(form, self._solved(name, model, form, expected.sums[name]))
         if self._guarded:
-            before_raising = model.with_parameters(form._replace(initial_cov=first_cov)._asdict())
-            form = form._replace(initial_cov=self._problem.first_state.raised(form.initial_cov, before_raising))
+            unraised = model.with_parameters(form._replace(initial_cov=before.initial_cov)._asdict())
+            allowance = 0.0 if self._problem.ridge else _SPARED * self._gain(before, form, expected)
+            form = form._replace(initial_cov=self._problem.first_state.raised(form.initial_cov, unraised, allowance))
         return model.with_parameters(form._asdict())
+
+    def _gain(self, before: sk.StateSpace, after: sk.StateSpace, expected: Expected) -> float:
+        """How much the step raises the expected log-likelihood of the two noises and so the likelihood."""
+        gain = 0.0
+        for name in self._equations.keys() - {"initial"}:
+            sums = expected.sums[name]
+            old, new = (self._equations[name].read(form) for form in (before, after))
+            if sums.samples:
+                squares = sums.samples * noise_after(new.coefficients - old.coefficients, sums)
+                gain += _misfit(old.noise_cov, sums.noise, sums.samples) - _misfit(new.noise_cov, squares, sums.samples)
+        return gain if gain > 0 else 0.0
 
     def _solved(self, name: str, model: sk.Model, form: sk.StateSpace, sums: sk.Regression) -> Equation:
         problem = self._problem
@@ -78,3 +91,10 @@ class MStep:
             places = np.flatnonzero(entry >= 0)
             prior[np.ix_(places, places)] = curvature[np.ix_(entry[places], entry[places])]
         return prior
+
+
+def _misfit(cov: sk.Array, squares: sk.Array, samples: int) -> float:
+    """Minus the expected log-density of a noise with these sums of squares, over the rows that have any noise."""
+    noisy = np.ix_(*[cov.diagonal() > 0] * 2)
+    sign, log_det = np.linalg.slogdet(cov[noisy])
+    return float(samples * log_det + np.linalg.solve(cov[noisy], squares[noisy]).trace()) / 2 if sign > 0 else np.nan
