@@ -11,27 +11,27 @@ from sysidkit.errors import SysidError
 from sysidkit.inference.linear_system import Linearised
 from sysidkit.inference.linearisation import small_signal, tangent
 from sysidkit.interfaces.model import Model, delays_of
-from sysidkit.models.grey_box import GreyBox
+from sysidkit.models.grey_box import GreyBox, arrays_of
+from sysidkit.models.statements import time_scale
 
 VANISHED = 1e-12  # A discrete pole this small is 0 but for rounding, and has no logarithm.
 ROUND_TRIP = 1e-8  # The relative error allowed when the continuous system is sampled again.
 
 
 class Physical(NamedTuple):
-    """dx/dt = A x + B g."""
+    """dx/dt = A x + B g, where t is in the unit of the sample time."""
 
     A: Array
     B: Array
 
 
 def physical_form(model: Model) -> Physical | None:
-    """The model's own matrices, if it is written in continuous time."""
-    if not (isinstance(model, GreyBox) and model.continuous):
+    """The model's own matrices, if it is written in continuous time and leaves the sampling to its base class."""
+    if not (isinstance(model, GreyBox) and model.continuous and type(model).state_space is GreyBox.state_space):
         return None
-    given = model.matrices()
-    A = np.array(given["A"], dtype=float, ndmin=2)
-    no_drive = np.zeros((len(A), np.array(given.get("D", [[]]), ndmin=2).shape[1]))
-    return Physical(A, np.array(given.get("B", no_drive), dtype=float, ndmin=2))
+    arrays = arrays_of(model)
+    scale = time_scale(model, model.dt_unit)
+    return Physical(arrays["A"] * scale, arrays["B"] * scale)
 
 
 def sampled_somehow(model: Model) -> Model:

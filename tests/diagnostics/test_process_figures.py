@@ -1,3 +1,5 @@
+from typing import ClassVar
+
 import attrs
 import control
 import numpy as np
@@ -40,6 +42,19 @@ def test_a_physical_model_keeps_its_own_poles_even_if_sampling_aliases_them():
     assert_allclose(figures["natural_frequency"], 2)
     assert_allclose(figures["damping"], 0.1)
     assert_allclose([figures["dc_gain"].item(), figures["dead_time"].item()], [3, 6])
+
+
+def test_a_model_written_in_hours_is_described_in_the_unit_of_its_sample_time():
+    @attrs.frozen
+    class Hourly(Spring):
+        expects: ClassVar = {"time": "h", "inputs": {"force": "N"}, "outputs": {"position": "m"}}
+
+    for model, unit, hour in ((Hourly(dt=0.1), "h", 1), (Hourly(dt=360, dt_unit="s"), "s", 3600)):
+        figures = sk.describe(model)
+        assert figures["natural_frequency"].attrs["units"] == f"rad/{unit}"
+        assert_allclose(figures["natural_frequency"], 2 / hour)
+        assert_allclose(figures["dc_gain"].sel(input="force", output="position"), 3)
+        assert_allclose(sk.to_scipy(model, continuous=True).to_discrete(model.dt).B, sk.to_scipy(model).B)
 
 
 def test_integrators_unstable_poles_and_poles_at_zero():

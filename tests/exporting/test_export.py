@@ -57,7 +57,7 @@ def run_in_c(folder, sizes, u, y):
 
 
 def run_in_python(model, u, y):
-    online, rows = sk.OnlineFilter(model), []
+    online, rows = sk.OnlineFilter(model, "reference"), []  # It has no kernel to compile for each size.
     for inputs, outputs in zip(u, y, strict=True):
         mean, std = online.predict(inputs)
         state, covariance = online.update(inputs, outputs)
@@ -76,7 +76,13 @@ def built_in(family, **options):
     return model.replace(**terms)
 
 
+@attrs.frozen
+class Interpolated(Spring):
+    hold = "linear"
+
+
 MODELS = {
+    "grey box with inputs that are linear between samples": lambda: Interpolated(dt=0.1, delays=[1]),
     "hammerstein": lambda: built_in("hammerstein"),
     "bilinear": lambda: built_in("bilinear"),
     "bilinear with a curve": lambda: built_in("bilinear", curve=True),
