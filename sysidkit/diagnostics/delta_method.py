@@ -10,6 +10,7 @@ from sysidkit.arrays import Array
 from sysidkit.data.signals import digest
 from sysidkit.diagnostics.coloured_errors import as_simulation, widened
 from sysidkit.diagnostics.information import LocalObjective, spread
+from sysidkit.diagnostics.training import as_fitted
 from sysidkit.errors import SysidError, warn
 from sysidkit.fitting.objective import Objective
 from sysidkit.fitting.scaling import rescale
@@ -72,7 +73,7 @@ class DeltaMethod:
         if provenance.get("data_sha256") not in (None, digest(signals)):
             warn("These are not the data that the model was fitted to, so the intervals do not describe the fit.")
         fixed = {name: pattern for name, pattern in getattr(fit, "fixed", {}).items() if name in model.parameters}
-        problem = Problem(signals, model, True, estimator, fixed, ridge=provenance.get("ridge", 0.0))
+        problem = Problem(as_fitted(fit, signals), model, True, estimator, fixed, ridge=provenance.get("ridge", 0.0))
         return cls(problem, provenance.get("focus", "prediction"))
 
     def deviations(self, function: Function, sizes: Mapping[str, Any] | None = None) -> dict[str, Array]:

@@ -53,13 +53,16 @@ def cross_correlation(residual: Array, signals: Signals, lags: int) -> Array:
     return sums / np.maximum(pairs[0], 1)
 
 
-def input_tests(residual: Array, signals: Signals, lags: int) -> tuple[Array, Array]:
+def input_tests(residual: Array, signals: Signals, lags: int, closed_loop: bool = False) -> tuple[Array, Array]:
     """F-test p-values as (output, input): for that input's lags, and for its products with all past inputs.
 
     They are regressions and not sums of squared correlations, so they hold for coloured inputs too. The products are
-    tested beyond what the plain lags explain.
+    tested beyond what the plain lags explain. In closed loop the present input depends on the error, so the
+    lags begin at 1.
     """
     u, errors = _standardised(signals.u), _standardised(residual)
+    if closed_loop:
+        u = _lagged(u, signals, np.arange(len(u)), np.ones(1, dtype=int))[:, :, 0]
     inputs, outputs = u.shape[1], errors.shape[1]
     lags = max(1, min(lags, _COLUMNS // max(inputs, 1), len(u) // (10 * max(inputs, 1))))
     plain, products = np.full((2, outputs, inputs), np.nan)

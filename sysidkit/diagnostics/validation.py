@@ -11,14 +11,16 @@ from sysidkit.data.dataset import conform
 from sysidkit.data.overlap import has_marks
 from sysidkit.data.signals import Signals, digest
 from sysidkit.diagnostics import residuals
+from sysidkit.diagnostics.training import as_fitted
 from sysidkit.errors import NumericalError, SysidError
 from sysidkit.inference.estimation import coords_along
 from sysidkit.inference.pairing import aligned, paired
 from sysidkit.inference.prediction import check_horizon, predicted
 from sysidkit.inference.restart import best_for_filtering, best_simulation
+from sysidkit.inference.simulation import growing_pole_on
 from sysidkit.interfaces.estimator import StateEstimator
 from sysidkit.interfaces.fit import Fit
-from sysidkit.interfaces.model import Model
+from sysidkit.interfaces.model import Model, delays_of
 from sysidkit.options import checked
 
 _SERIES = ("time", "output")
@@ -38,6 +40,8 @@ def validate(
     data, signals, _ = aligned(model, data)
     is_training = getattr(model, "provenance", {}).get("data_sha256") == digest(signals)
     overlaps = is_training or has_marks(signals.y, getattr(model, "provenance", {}).get("data_marks", ""))
+    closed_loop = bool(getattr(model, "provenance", {}).get("closed_loop"))
+    recorded, signals = signals, as_fitted(model, signals)
     model, estimator = paired(model, signals, estimator, wants=("innovations", "smooth"))
     simulated, states = best_simulation(model, signals)
     variables: dict[str, Any] = {
@@ -46,7 +50,12 @@ def validate(
         "y_simulated": (_SERIES, simulated),
         "initial_state": (("run", "state"), states),
     }
+    if signals is not recorded:
+        variables["y_left_out"] = (_SERIES, np.where(np.isnan(signals.y), recorded.y, np.nan))
     variables |= _scores(signals.y, simulated)
+    if closed_loop and growing_pole_on(model, signals):  # Only its controller kept this plant from running away.
+        for name in ("y_simulated", "simulation_fit", "rmse", "relative_error", "per_sample_error"):
+            variables[name] = (variables[name][0], np.full(np.shape(variables[name][1]), np.nan))
     if estimator.provides("innovations"):
         series = _filtered(model, estimator, signals, horizon)
         variables |= {name: (_SERIES, values) for name, values in series.items()}
@@ -54,7 +63,8 @@ def validate(
             scores = _scores(signals.y, series["y_predicted"])
             variables |= {"prediction_fit": scores["simulation_fit"], "prediction_rmse": scores["rmse"]}
         lags = min(lags, max(1, len(signals.y) // 4))
-        variables |= _tests(series["residual"], signals, lags, model.sizes["state"] * is_training)
+        acting = signals.delayed(delays_of(model))
+        variables |= _tests(series["residual"], acting, lags, model.sizes["state"] * is_training, closed_loop)
     return xr.Dataset(
         variables,
         coords_along(conform(data), "time", "input", "output"),
@@ -63,6 +73,7 @@ def validate(
             "horizon": horizon,
             "on_training_data": int(is_training),
             "overlaps_training": int(overlaps),
+            "closed_loop": int(closed_loop),
         },
     )
 
@@ -101,13 +112,16 @@ def _filtered(model: Model, estimator: StateEstimator, signals: Signals, horizon
     return series
 
 
-def _tests(residual: Array, signals: Signals, lags: int, fitted: int) -> dict[str, Any]:
+def _tests(residual: Array, signals: Signals, lags: int, fitted: int, closed_loop: bool) -> dict[str, Any]:
     autocorrelation, white = residuals.whiteness(residual, signals, lags, fitted)
-    plain, products = residuals.input_tests(residual, signals, lags)
+    plain, products = residuals.input_tests(residual, signals, lags, closed_loop)
+    cross_correlation = residuals.cross_correlation(residual, signals, lags)
+    if closed_loop:  # The controller answers each error at once, however right the model is.
+        cross_correlation[0] = np.nan
     return {
         "lag": ("lag", np.arange(lags + 1)),
         "autocorrelation": (("lag", "output"), autocorrelation),
-        "cross_correlation": (("lag", "output", "input"), residuals.cross_correlation(residual, signals, lags)),
+        "cross_correlation": (("lag", "output", "input"), cross_correlation),
         "whiteness_p": ("output", white),
         "input_p": (("output", "input"), plain),
         "bilinear_p": (("output", "input"), products),

@@ -1,6 +1,6 @@
 """Fits many records, each on its own."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from typing import Any
 
@@ -9,6 +9,7 @@ import xarray as xr
 from sysidkit.errors import SysidError
 from sysidkit.identification.identify import announce
 from sysidkit.identification.job import Job
+from sysidkit.identification.procedure import carried_out
 from sysidkit.identification.request import check_options, prepare
 from sysidkit.interfaces.fit import Fit
 from sysidkit.parallel import LostTasks, check_executor, map_tasks
@@ -60,7 +61,7 @@ def identify_batch(
     positions = list(jobs)
     unfinished = SysidError("Interrupted before this record was fitted.")
     try:
-        for index, result in map_tasks(run_job, jobs.values(), executor, "Records"):
+        for index, result in map_tasks(_carry_out, jobs.values(), executor, "Records"):
             results[positions[index]] = result
     except LostTasks as error:
         unfinished = error
@@ -72,8 +73,12 @@ def identify_batch(
     return ordered
 
 
-def run_job(job: Job) -> Fit | SysidError:
+def _carry_out(job: Job) -> Fit | SysidError:
+    return run_job(job, carried_out)
+
+
+def run_job(job: Job, run: Callable[[Job], Fit] = Job.run) -> Fit | SysidError:
     try:
-        return job.run()
+        return run(job)
     except Exception as error:  # A plugin may raise anything, and one record must not cost the others.
         return error if isinstance(error, SysidError) else SysidError(f"{type(error).__name__}: {error}")

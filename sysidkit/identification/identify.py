@@ -8,6 +8,7 @@ from typing import Any
 import xarray as xr
 
 from sysidkit.errors import SysidWarning
+from sysidkit.identification.procedure import carried_out
 from sysidkit.identification.request import AUTO, Focus, prepare
 from sysidkit.identification.requested_parts import InitialState, Noise
 from sysidkit.interfaces.fit import Fit
@@ -32,6 +33,8 @@ def identify(
     noise: Noise = "independent",
     initial_state: InitialState = "shared",
     delays: Any = None,
+    closed_loop: bool = False,
+    robust: bool = False,
 ) -> Fit:
     """Fit a state-space model to a record by maximum likelihood.
 
@@ -40,7 +43,8 @@ def identify(
     data
         A dataset from `sysidkit.dataset`, `read` or `concat`.
     order, model
-        The number of states and the family: those of `initial`, or else 2 and "bilinear_observation".
+        The number of states and the family: those of `initial`, or else 2 and "bilinear_observation". If `model`,
+        `initial` and `identifier` are all left out, its bilinear terms are held at 0 unless they clearly help.
     identifier, estimator
         Components, each a name, a mapping with options, or an instance. A list of identifiers runs as a chain.
         The estimator is by default the one that the model names, which for most is "kalman".
@@ -69,11 +73,17 @@ def identify(
         "each" gives every experiment its own first state, in `initial_means`.
     delays
         Whole samples by which the inputs act late: one number, one for each input, or a mapping of input names.
+        "auto" finds them. They are kept in `model.delays`.
+    closed_loop
+        The input reacted to the output, as under a controller. The output then may not depend on the same sample's
+        input, so `D` and the bilinear terms of `C` are held at 0, and an unstable model is no cause for a warning.
+    robust
+        Leave out spikes and frozen stretches of the outputs. `fit.outliers` marks them.
 
     Returns
     -------
     Fit
-        The model, in the units of the data, with its log-likelihood, its history and any warnings.
+        The model, in the units of the data, with its log-likelihood, its history and the checks' `findings`.
 
     Examples
     --------
@@ -99,11 +109,13 @@ def identify(
         noise,
         initial_state,
         delays,
+        closed_loop,
+        robust,
     )
     check_executor(executor)
     announce(job.warnings)
-    fit = job.run(executor)
-    announce(fit.warnings[len(job.warnings) :])
+    fit = carried_out(job, executor)
+    announce([warning for warning in fit.warnings if warning not in job.warnings])
     return fit
 
 

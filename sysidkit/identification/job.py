@@ -6,22 +6,20 @@ from typing import Any
 
 import attrs
 import numpy as np
+import xarray as xr
 
-from sysidkit.diagnostics.estimates import with_estimates
+from sysidkit.data.signals import Signals
+from sysidkit.diagnostics.checks import with_findings
+from sysidkit.diagnostics.model_errors import left_out
+from sysidkit.diagnostics.regressors import Mask
 from sysidkit.errors import NumericalError, SysidError
 from sysidkit.fitting.scaling import rescale
-from sysidkit.inference.simulation import growing_pole_on
 from sysidkit.interfaces.fit import Fit
 from sysidkit.interfaces.identifier import Identifier
+from sysidkit.interfaces.model import Model
 from sysidkit.interfaces.problem import Problem
 from sysidkit.parallel import single_blas_thread
 from sysidkit.plugin_system.components import name_of
-
-STOPS = {
-    "max_iterations": "The fit stopped at its iteration limit and may not have converged. Raise max_iterations.",
-    "numerical_failure": "The fit ended in a numerical failure; this is the best model before it. Try a lower order.",
-    "interrupted": "The fit was interrupted, and this is the best model so far.",
-}
 
 
 @attrs.frozen
@@ -34,8 +32,15 @@ class Job:
     outputs: dict[str, str]
     warnings: tuple[str, ...]
     provenance: dict[str, Any]
+    coords: dict[Any, xr.Variable] = attrs.Factory(dict)
+    """The record's coordinates along time and output."""
+    weighs_products: bool = False
+    """Whether the family was left open, so that its bilinear terms must earn their place."""
+    whole_record: Signals | None = None
+    outliers: xr.DataArray | None = None
 
     def run(self, executor: Executor | None = None) -> Fit:
+        """One fit, exactly as the job states it, and unchecked. `procedure.carried_out` does all that was asked."""
         with single_blas_thread:
             scaling, problem = rescale(attrs.evolve(self.problem, executor=executor))
             fit = run_chain(self.chain, problem)
@@ -48,32 +53,50 @@ class Job:
                 assert history is not None
                 model, value = scaling.restored(fit.model), fit.log_likelihood + shift
                 fit = attrs.evolve(fit, model=model, log_likelihood=value, history=history, starts=starts)
-            fit = attrs.evolve(
+            return attrs.evolve(
                 fit,
                 # Iterations skip the checks, so the result gets them here.
                 model=self.problem.first_state.finished(fit.model).replace(),
-                warnings=tuple(dict.fromkeys([*self.warnings, *fit.warnings, *self._doubts(fit)])),
+                warnings=tuple(dict.fromkeys([*self.warnings, *fit.warnings])),
                 fixed=dict(self.problem.fixed),
                 inputs=self.inputs,
                 outputs=self.outputs,
                 provenance=self.provenance,
+                outliers=self.outliers,
+                input_range=self._input_range(),
                 estimator=self.problem.estimator,
             )
-            return with_estimates(fit, self.problem)
 
-    def _doubts(self, fit: Fit) -> list[str]:
-        doubts = [STOPS[fit.stop_reason]] if fit.stop_reason in STOPS else []
-        if fit.starts is not None and fit.starts.sizes["start"] > 2 and fit.starts_agreed == 1 and not doubts:
-            doubts.append(
-                f"Only one of {fit.starts.sizes['start']} starts reached this optimum, so a better one may exist. "
-                "Raise max_starts, or try a lower order."
-            )
-        if radius := growing_pole_on(fit.model, self.problem.signals):
-            doubts.append(
-                f"The model is unstable: a pole has magnitude {radius:.7g}, so a long simulation diverges. "
-                "If the real system is stable, fit with stable=True."
-            )
-        return doubts
+    def checked(self, fit: Fit) -> Fit:
+        """A fit of this job with its findings."""
+        with single_blas_thread:
+            return with_findings(fit, self.problem)
+
+    def starting_from(self, model: Model) -> "Job":
+        """The job as a refinement of that model by the last of its identifiers."""
+        return attrs.evolve(self, problem=self.problem.starting_from(model), chain=self.chain[-1:])
+
+    def with_delays(self, delays: tuple[int, ...]) -> "Job":
+        model = self.problem.model.replace(delays=delays if any(delays) else ())
+        described = {key: value for key, value in self.provenance["model"].items() if key != "delays"}
+        described |= {"delays": list(delays)} if any(delays) else {}
+        problem = attrs.evolve(self.problem, model=model)
+        return attrs.evolve(self, problem=problem, provenance=self.provenance | {"model": described})
+
+    @property
+    def recorded(self) -> Signals:
+        """The record with any readings that were left out."""
+        return self.problem.signals if self.whole_record is None else self.whole_record
+
+    def leaving_out(self, marks: Mask) -> "Job":
+        """The job on the whole record less these readings, (samples, outputs), which become its fit's `outliers`."""
+        problem = attrs.evolve(self.problem, signals=left_out(self.recorded, marks))
+        outliers = xr.DataArray(marks, self.coords, ("time", "output"), "outliers")
+        return attrs.evolve(self, problem=problem, whole_record=self.recorded, outliers=outliers)
+
+    def _input_range(self) -> dict[str, tuple[float, float]]:
+        columns = zip(self.inputs, self.problem.signals.u.T, strict=True)
+        return {name: (float(column.min()), float(column.max())) for name, column in columns}
 
 
 def run_chain(chain: Sequence[Identifier], problem: Problem) -> Fit:

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from sysidkit.data.dataset import channels_of
+from sysidkit.data.dataset import channels_of, conform
 from sysidkit.data.overlap import marks_of
 from sysidkit.data.signals import Signals, digest, opening_digest
 from sysidkit.errors import SysidError, unknown_name
@@ -18,9 +18,11 @@ from sysidkit.fitting.counting import identifiable_count
 from sysidkit.fitting.excitation import check_record
 from sysidkit.fitting.family import check_family, settle
 from sysidkit.fitting.silencing import silenced
+from sysidkit.identification.closed_loop import without_feedthrough
 from sysidkit.identification.job import Job
-from sysidkit.identification.requested_parts import InitialState, Noise, check_delays, with_requested_parts
+from sysidkit.identification.requested_parts import InitialState, Noise, check_delays, is_auto, with_requested_parts
 from sysidkit.inference.channels import labelled_as
+from sysidkit.inference.estimation import coords_along
 from sysidkit.inference.labels import time_unit_of
 from sysidkit.inference.pairing import aligned, paired
 from sysidkit.interfaces import held
@@ -69,6 +71,8 @@ def _settings(options: Mapping[str, Any]) -> dict[str, Any]:
         "ridge": float,
         "noise": Noise,
         "initial_state": InitialState,
+        "closed_loop": bool,
+        "robust": bool,
     }
     settings = {key: checked(key, options[key], hint) for key, hint in hints.items() if key in options}
     for key in ("seed", "ridge"):
@@ -95,6 +99,8 @@ def prepare(
     noise: Noise = "independent",
     initial_state: InitialState = "shared",
     delays: Any = None,
+    closed_loop: bool = False,
+    robust: bool = False,
 ) -> Job:
     """Check everything that can be checked before the work begins."""
     settings = _settings(
@@ -106,10 +112,13 @@ def prepare(
             "ridge": ridge,
             "noise": noise,
             "initial_state": initial_state,
+            "closed_loop": closed_loop,
+            "robust": robust,
         }
     )
     if isinstance(initial, Fit):
-        data = aligned(initial, data).data
+        data = aligned(initial, data, is_refit=True).data
+    check_delays(delays)
     chain, signals = create_chain(identifier), Signals.from_dataset(data)
     start, has_start = settle(model, order, initial, signals)
     stated = expected_channels(start)
@@ -121,6 +130,8 @@ def prepare(
     start, estimator = paired(start, signals, estimator)
     start = start if start.dt == signals.dt else start.replace(dt=signals.dt)
     start, patterns = _with_held(start, fixed, offsets, focus)
+    if closed_loop:
+        patterns = without_feedthrough(start, signals, patterns)
     problem = Problem(signals, held.impose(start, patterns), has_start, estimator, patterns, stable, ridge, seed)
     if stable:
         form_of(start, "stable=True")
@@ -129,8 +140,10 @@ def prepare(
             f"ridge acts on the bilinear terms of a black-box model, and this {name_of(type(start))!r} has none."
         )
     notes = check_record(problem, list(inputs), list(outputs))
+    sought = {"delays"} if is_auto(delays) else set()
+    check_handled(estimator, f"The estimator {name_of(type(estimator))!r}", set() if problem.is_black_box else sought)
     # A black box reaches its identifiers with the delays already applied to the record.
-    parts = parts_used(start, signals) - ({"delays"} if problem.is_black_box else set())
+    parts = (parts_used(start, signals) | sought) - ({"delays"} if problem.is_black_box else set())
     for index, stage in enumerate(chain):
         check_handled(stage, f"The identifier {name_of(type(stage))!r}", parts)
         stage.check(attrs.evolve(problem, has_start=has_start or index > 0))
@@ -150,7 +163,11 @@ def prepare(
         "data_marks": marks_of(signals.y),
         "versions": _versions() | _plugin_versions([start, estimator, *chain]),
     }
-    return Job(problem, chain, inputs, outputs, tuple(notes), provenance)
+    provenance |= dict.fromkeys(sought, "auto")
+    # Whoever holds entries of C, or shrinks the bilinear terms, has asked for them.
+    is_named = model is not None or initial is not None or identifier != "auto" or "C" in (fixed or ()) or ridge > 0
+    coords = coords_along(conform(data), "time", "output")
+    return Job(problem, chain, inputs, outputs, tuple(notes), provenance, coords, bool(inputs) and not is_named)
 
 
 def _with_held(

@@ -16,16 +16,26 @@ Noise = Literal["independent", "correlated"]
 InitialState = Literal["shared", "each"]
 
 
+def is_auto(delays: Any) -> bool:
+    return isinstance(delays, str) and delays == "auto"
+
+
 def check_delays(delays: Any) -> None:
     """Whatever can be checked without the record."""
-    if delays is not None:
+    if isinstance(delays, str) and not is_auto(delays):
+        raise SysidError(f'delays must be "auto", or whole numbers of samples, not {delays!r}.')
+    if delays is not None and not is_auto(delays):
         checked_delays(list(delays.values()) if isinstance(delays, Mapping) else delays)
 
 
 def with_requested_parts(
     model: Model, signals: Signals, inputs: Sequence[str], noise: Noise, initial_state: InitialState, delays: Any
 ) -> Model:
-    if delays is not None:
+    if is_auto(delays):
+        if signals.steps is not None:
+            raise SysidError("delays count whole samples, so they need even time. Resample the record.")
+        model = _with_delays(model, signals, ())
+    elif delays is not None:
         model = _with_delays(model, signals, _one_for_each(delays, inputs))
     if noise == "correlated":
         model = _with_cross_cov(model)

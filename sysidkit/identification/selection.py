@@ -13,6 +13,7 @@ import xarray as xr
 
 from sysidkit.arrays import Array
 from sysidkit.data.signals import Signals
+from sysidkit.diagnostics.checks import with_findings
 from sysidkit.errors import SysidError
 from sysidkit.fitting.excitation import count_parameters
 from sysidkit.fitting.family import check_order
@@ -232,4 +233,5 @@ def _choose(candidates: list[_Candidate], outcomes: dict[int, _Outcome], observe
     if not math.isfinite(errors[winner]):
         notes.append("No candidate could be scored on held-out data, so this is simply the first that could be fitted.")
     table = xr.Dataset({name: ("candidate", np.array(values)) for name, values in columns.items()})
-    return attrs.evolve(fits[winner], candidates=table, warnings=(*fits[winner].warnings, *notes))
+    fit = with_findings(fits[winner], problems[winner])
+    return attrs.evolve(fit, candidates=table, warnings=(*fit.warnings, *notes))

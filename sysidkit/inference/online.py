@@ -9,6 +9,7 @@ from sysidkit.arrays import Array, as_floats
 from sysidkit.data.signals import Signals
 from sysidkit.errors import SysidError
 from sysidkit.inference import probing
+from sysidkit.inference.input_range import InputRange
 from sysidkit.inference.new_record import started_anywhere
 from sysidkit.inference.pairing import as_model, paired
 from sysidkit.inference.prediction import output_moments
@@ -44,6 +45,7 @@ class OnlineFilter:
         given = as_model(model)
         given.state_space()  # A continuous-time model with no sample time says so here.
         self._fit = model if isinstance(model, Fit) else None
+        self._range = self._fit and InputRange(self._fit)
         self._sizes = {"u": given.sizes["input"], "y": given.sizes["output"]}
         self._dt = given.dt or 1.0
         self._delays = delays_of(given)
@@ -94,6 +96,8 @@ class OnlineFilter:
             raise SysidError(f"{symbol} has shape {row.shape}; expected ({size},), one value for each channel.")
         if (np.isinf(row) if symbol == "y" else ~np.isfinite(row)).any():
             raise SysidError(f"{symbol} is {row.tolist()}. Inputs must be finite, and outputs finite or NaN.")
+        if symbol == "u" and self._range:
+            self._range.check(row[None])
         return row.copy()  # The caller may fill the same array with the next sample.
 
 

@@ -10,6 +10,7 @@ from sysidkit.data.dataset import conform
 from sysidkit.data.signals import Signals
 from sysidkit.errors import SysidError, warn
 from sysidkit.inference.channels import Match, matched
+from sysidkit.inference.input_range import InputRange
 from sysidkit.interfaces.estimator import StateEstimator
 from sysidkit.interfaces.first_state import suited_to
 from sysidkit.interfaces.fit import Fit
@@ -38,13 +39,16 @@ def as_model(model: Any) -> Model:
     return found
 
 
-def aligned(subject: Model | Fit, data: xr.Dataset) -> Aligned:
+def aligned(subject: Model | Fit, data: xr.Dataset, is_refit: bool = False) -> Aligned:
     """The record with its channels matched by name and unit to a fit's, or to those that a grey box expects."""
     inputs, outputs = expected_channels(as_model(subject))
     if isinstance(subject, Fit) and subject.outputs:
         inputs, outputs = dict(subject.inputs), dict(subject.outputs)
     data, matches = matched(conform(data), inputs, outputs)
-    return Aligned(data, Signals.from_dataset(data), matches["output"])
+    signals = Signals.from_dataset(data)
+    if isinstance(subject, Fit) and not is_refit:
+        InputRange(subject).check(signals.u)
+    return Aligned(data, signals, matches["output"])
 
 
 def sampled_like(model: Any, signals: Signals) -> Model:

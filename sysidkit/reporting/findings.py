@@ -1,4 +1,4 @@
-"""What the validation and the intervals say against a model, in plain words."""
+"""What a report holds against a model: the fit's own findings first, and then what validation and intervals add."""
 
 import numpy as np
 import xarray as xr
@@ -6,61 +6,93 @@ import xarray as xr
 from sysidkit.interfaces.fit import Fit
 
 LEVEL = 0.01  # Several tests are run at once, so a finding needs more than the usual 5%.
+_POOR = 50.0  # Percent: a fit under this leaves more than half of the output's spread.
 
 
 def findings(fit: Fit, validation: xr.Dataset, intervals: xr.Dataset | None) -> list[str]:
     notes = list(fit.warnings)
+    for index in range(validation.sizes["output"]):
+        notes += _of_output(fit, validation.isel(output=index))
+    if intervals is not None and "pole_magnitude" in intervals:
+        notes += _of_poles(fit, intervals)
     if validation.attrs["on_training_data"]:
         notes.append(
             "The scores come from the data that the model was fitted to, so they flatter it. Hold some data back."
         )
     elif validation.attrs.get("overlaps_training"):
         notes.append("The scores come from a record that overlaps the training data, so they flatter the model.")
-    has_products = (form := fit.model.state_space()) is None or len(form.C) > 1
-    for j, output in enumerate(map(str, validation["output"].values)):
-        part = validation.isel(output=j)
-        if (score := float(part["simulation_fit"])) < 50:
-            notes.append(
-                f"The simulation of {output!r} fits only {score:.3g}%: the inputs leave much of it unexplained."
-            )
-        if "whiteness_p" not in part:
-            continue
-        if part["whiteness_p"] < LEVEL:
-            cause = (
-                "That is expected with the simulation focus, which fits no noise model"
-                if fit.provenance.get("focus") == "simulation"
-                else "A higher order may do better"
-            )
-            notes.append(
-                f"The prediction errors of {output!r} follow a pattern. {cause}. "
-                "The bands and intervals below are too narrow."
-            )
-        # The two input tests assume white errors, and fire too easily without them.
-        verb = "may" if part["whiteness_p"] < LEVEL else "still"
-        for test, message in (
-            ("input_p", "depend on {}, which means that the model misses part of that response."),
-            (
-                "bilinear_p",
-                "depend on products of {} with past inputs: "
-                + (
-                    "the system is nonlinear in a way that this model lacks."
-                    if has_products
-                    else "try the model 'bilinear_observation'."
-                ),
-            ),
-        ):
-            if names := [repr(str(name)) for name in part["input"].values[part[test].values < LEVEL]]:
-                notes.append(f"The errors of {output!r} {verb} {message.format(', '.join(names))}")
-    if intervals is not None and "pole_magnitude" in intervals:
-        vague = ~(intervals["pole_real_upper"] - intervals["pole_real_lower"] < 1).values
-        if vague.any():
-            notes.append(
-                f"The data hardly pin down {int(np.sum(vague))} of the poles. A lower order may serve as well."
-            )
-        samples = fit.provenance.get("samples", np.inf)
-        if has_products and intervals["pole_magnitude"].max() > np.exp(-1 / samples):
-            notes.append(
-                "The slowest time constant is longer than the record. The responses are taken around a steady state "
-                "that the data never reached, so they are an extrapolation."
-            )
+    return notes
+
+
+def _of_output(fit: Fit, scores: xr.Dataset) -> list[str]:
+    """Each symptom with its usual cause. Once the checks have named a cause, no rival is offered."""
+    output = str(scores["output"].item())
+    symptoms = _poor_fit(fit, scores, output)
+    if "whiteness_p" in scores:
+        symptoms += _patterns(fit, scores, output)
+    if not fit.findings:
+        return [f"{symptom}{usual_cause}" for symptom, usual_cause in symptoms]
+    if not symptoms:
+        return []
+    return [" ".join(f"{symptom}." for symptom, _ in symptoms) + " Deal with the findings above first."]
+
+
+def _poor_fit(fit: Fit, scores: xr.Dataset, output: str) -> list[tuple[str, str]]:
+    if fit.provenance.get("closed_loop"):
+        score = float(scores.get("prediction_fit", np.nan))
+        symptom = f"The predictions of {output!r} fit only {score:.3g}%"
+        return [(symptom, ": much of it is noise, or the model misses it.")] if score < _POOR else []
+    score = float(scores["simulation_fit"])
+    if not score < _POOR:
+        return []
+    if score < 0:
+        return [(f"The simulation of {output!r} is further off than its plain mean", ".")]
+    return [(f"The simulation of {output!r} fits only {score:.3g}%", ": the inputs leave much of it unexplained.")]
+
+
+def _patterns(fit: Fit, scores: xr.Dataset, output: str) -> list[tuple[str, str]]:
+    symptoms = []
+    is_coloured = bool(scores["whiteness_p"] < LEVEL)
+    if is_coloured:
+        usual_cause = (
+            ". That is expected with the simulation focus, which fits no noise model."
+            if fit.provenance.get("focus") == "simulation"
+            else '. A higher order, or noise="correlated", may do better. The bands and intervals below are too narrow.'
+        )
+        symptoms.append((f"The prediction errors of {output!r} follow a pattern", usual_cause))
+    # The two input tests assume white errors, and fire too easily without them.
+    verb = "may" if is_coloured else "still"
+    tests = {
+        "input_p": ("{}", ", which means that the model misses part of that response."),
+        "bilinear_p": ("products of {} with past inputs", _cause_of_products(fit)),
+    }
+    for test, (what, usual_cause) in tests.items():
+        if names := [repr(str(name)) for name in scores["input"].values[scores[test].values < LEVEL]]:
+            symptoms.append((f"The errors of {output!r} {verb} depend on {what.format(', '.join(names))}", usual_cause))
+    return symptoms
+
+
+def _cause_of_products(fit: Fit) -> str:
+    has_tried = _has_products(fit) or "bilinear_terms_held" in fit.provenance or fit.provenance.get("closed_loop")
+    if has_tried:
+        return ': the system is nonlinear in a way that this model lacks. Try sk.select with models="all".'
+    return ": try the model 'bilinear_observation'."
+
+
+def _has_products(fit: Fit) -> bool:
+    form = fit.model.state_space()
+    return form is None or form.N is not None or bool(form.C[1:].any())
+
+
+def _of_poles(fit: Fit, intervals: xr.Dataset) -> list[str]:
+    notes = []
+    is_vague = ~(intervals["pole_real_upper"] - intervals["pole_real_lower"] < 1).values
+    if is_vague.any():
+        notes.append(f"The data hardly pin down {is_vague.sum()} of the poles. A lower order may serve as well.")
+    samples = fit.provenance.get("samples", np.inf)
+    if _has_products(fit) and intervals["pole_magnitude"].max() > np.exp(-1 / samples):
+        notes.append(
+            "The slowest time constant is longer than the record. The responses are taken around a steady state "
+            "that the data never reached, so they are an extrapolation."
+        )
     return notes

@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 import xarray as xr
 
+from sysidkit.diagnostics.bad_readings import listed_rows
 from sysidkit.plugin_system.components import plain
 from sysidkit.reporting.estimate_rows import estimate_rows
 from sysidkit.reporting.process_rows import process_rows
@@ -18,6 +19,7 @@ from sysidkit.storage.fits import family_of
 if TYPE_CHECKING:
     from sysidkit.interfaces.fit import Fit
 
+_DIVERGED = -1e4  # Percent. The size of a fit under this says nothing more.
 _STOPS = {
     "tolerance": "converged",
     "max_iterations": "stopped at the iteration limit",
@@ -44,6 +46,7 @@ def facts(fit: Fit) -> list[tuple[str, str]]:
     step = "uneven, with median dt" if fit.provenance.get("uneven_time") else "dt"
     rows = [
         ("Model", f"{family_of(model)}, order {model.sizes['state']}{focus}"),
+        ("Bilinear terms", f"held at 0, as {held}" if (held := fit.provenance.get("bilinear_terms_held")) else ""),
         ("Inputs", ", ".join(labels(fit.inputs)) or "none"),
         ("Outputs", ", ".join(labels(fit.outputs))),
         (
@@ -52,6 +55,8 @@ def facts(fit: Fit) -> list[tuple[str, str]]:
             if "samples" in fit.provenance and model.dt
             else "",
         ),
+        ("Left out", _left_out(fit)),
+        ("Loop", "closed, so the output has no feedthrough" if fit.provenance.get("closed_loop") else ""),
         (
             "Search",
             f"{stages + ': ' if stages else ''}{_STOPS[fit.stop_reason]}"
@@ -78,9 +83,25 @@ def facts(fit: Fit) -> list[tuple[str, str]]:
             ("simulation_fit", "Simulation fit"),
             ("prediction_fit", f"{scores.attrs['horizon']}-step fit"),
         ):
-            if name in scores:
-                rows.append((title, ", ".join(f"{value:.1f}%" for value in scores[name].values) + f" on {where}"))
+            is_beside_the_point = name == "simulation_fit" and scores.attrs.get("closed_loop")
+            if name in scores and not is_beside_the_point:
+                rows.append((title, ", ".join(map(_percent, scores[name].values)) + f" on {where}"))
     return [(key, value) for key, value in rows if value]
+
+
+def _percent(score: float) -> str:
+    return "diverges" if score < _DIVERGED else f"{score:.1f}%"
+
+
+def _left_out(fit: Fit) -> str:
+    if fit.outliers is None:
+        return ""
+    parts = [
+        f"{marks.sum():,} of {name} ({listed_rows(marks)})"
+        for name, marks in zip(fit.outputs, fit.outliers.values.T, strict=False)
+        if marks.any()
+    ]
+    return f"bad readings: {'; '.join(parts)}" if parts else "nothing, as no reading was bad"
 
 
 def candidate_rows(table: xr.Dataset) -> list[list[str]]:
@@ -91,7 +112,7 @@ def candidate_rows(table: xr.Dataset) -> list[list[str]]:
             f"{value:.1f}" if np.isfinite(value) else "-"
             for value in (row.held_out_fit, row.log_likelihood, row.aic, row.bic)
         ]
-        numbers[0] = "diverges" if row.held_out_fit < -1e4 else numbers[0]
+        numbers[0] = "diverges" if row.held_out_fit < _DIVERGED else numbers[0]
         status = "selected" if row.selected else _STOPS.get(row.status, row.status)
         rows.append([str(row.order), row.model, row.focus, *numbers[:2], str(row.parameters), *numbers[2:], status])
     return rows
