@@ -31,6 +31,7 @@ from .inference.estimation import smooth as smooth
 from .inference.online import OnlineFilter as OnlineFilter
 from .inference.prediction import predict as predict
 from .inference.simulation import simulate as simulate
+from .interfaces.column import Column as Column
 from .interfaces.estimator import Innovations as Innovations
 from .interfaces.estimator import Moments as Moments
 from .interfaces.estimator import Regression as Regression
@@ -47,7 +48,6 @@ from .interfaces.schedule import Schedule as Schedule
 from .interfaces.step import Context as Context
 from .interfaces.step import Plan as Plan
 from .interfaces.step import Step as Step
-from .interfaces.table import Column as Column
 from .interfaces.table import Table as Table
 from .limits import LIMITS as LIMITS
 from .models.grey_box import GreyBox as GreyBox

@@ -62,6 +62,7 @@ opening = _all(
     _list("--time", parse=values.time, metavar="NAME", help="The time column, or 'false' to ignore it."),
     click.option("--time-unit", metavar="UNIT", help="The time column's unit, if it states none: ms, s, min, h, ..."),
     click.option("--dayfirst", type=bool, metavar="true|false", help="Whether 01/02/2024 is in February."),
+    click.option("--pivot", callback=values.pivot, metavar="NAME", help="The column of tags in long form, or 'false'."),
     click.option("--reader", metavar="NAME", callback=values.component, help="Force a reader."),
     click.option("--delimiter", metavar="CHAR", help="The separator in a text file, or 'tab'."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
@@ -70,13 +71,14 @@ opening = _all(
     _list("--names", help="Names for all the columns."),
     _list("--missing", parse=values.missing, metavar="VALUE", help="A further mark for a missing value."),
     click.option("--sheet", callback=values.sheet, help="A sheet's name or number."),
-    click.option("--group", metavar="PATH", help="A group in a netCDF file."),
+    click.option("--group", metavar="PATH", help="A group in a netCDF or HDF5 file."),
 )
 _inputs = _list("--inputs", help="The input channels.")
 _sampling = _all(
     click.option("--dt", type=float, help="The sample time, if the file has none."),
     click.option("--resample", type=float, metavar="DT", help="Average into bins of this length."),
     click.option("--fill", type=click.Choice(["linear", "hold"]), help="Fill gaps in the inputs."),
+    click.option("--uneven", is_flag=True, default=None, help="Keep uneven time stamps, for a continuous grey box."),
 )
 reading = _all(_inputs, _list("--outputs", help="The output channels."), _sampling, opening)
 reading_inputs = _all(_inputs, _sampling, opening)

@@ -52,6 +52,10 @@ def time(context: Any, parameter: Any, values: tuple[str, ...]) -> Any:
     return False if values == ("false",) else names(context, parameter, values)
 
 
+def pivot(_: Any, __: Any, value: str | None) -> Any:
+    return False if value == "false" else value
+
+
 def missing(_: Any, __: Any, values: tuple[str, ...]) -> list[Any] | None:
     return [number if type(number := literal(value)) in (int, float) else value for value in values] or None
 

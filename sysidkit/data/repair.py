@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from sysidkit.arrays import Array
-from sysidkit.data.dataset import UNEVEN, checked_dt, conform, experiment_bounds
+from sysidkit.data.dataset import STAMPED, UNEVEN, checked_dt, conform, experiment_bounds
 from sysidkit.errors import SysidError, SysidWarning
 from sysidkit.limits import LIMITS
 from sysidkit.options import checked
@@ -32,55 +32,88 @@ def resample(data: xr.Dataset, dt: float) -> xr.Dataset:
 
     An output with no value in a bin becomes NaN. Inputs are interpolated over bins that hold no sample at all, with a
     warning. A bin is stamped with the time at which it begins.
+
+    Parameters
+    ----------
+    data
+        A record, which may have uneven time stamps.
+    dt
+        The new sample time, in the unit of the record's time.
+
+    Returns
+    -------
+    xarray.Dataset
+        `u` (bin, input) and `y` (bin, output) along `time`, evenly spaced.
+
+    Examples
+    --------
+    >>> import sysidkit as sk
+    >>> data = sk.dataset([0, 0, 1, 1], [1.0, 3.0, 5.0, 7.0], dt=0.5)
+    >>> resample(data, 1.0)["y"].values.ravel().tolist()
+    [2.0, 6.0]
     """
-    dt, data = checked_dt(dt), conform(data, even=False)
-    time, experiments, inputs = _times(data), _experiments(data), data.sizes["input"]
+    result, is_empty = _binned(data, dt, None)
+    if not is_empty.any():
+        return result
+    for rows in _experiments(result):
+        empty, occupied = np.flatnonzero(is_empty[rows]), np.flatnonzero(~is_empty[rows])
+        for column in result["u"].values[rows].T:
+            column[empty] = np.interp(empty, occupied, column[occupied])
+    effect = "outputs are missing" + (" and inputs are interpolated" if result.sizes["input"] else "")
+    message = f"{is_empty.sum():,} of {len(is_empty):,} bins hold no sample. There, {effect}."
+    warnings.warn(message, SysidWarning, stacklevel=2)
+    return result
+
+
+def resample_apart(data: xr.Dataset, dt: float, step: float) -> xr.Dataset:
+    """`resample` for channels that had stamps of their own, the finest `step` apart. Inputs keep their gaps."""
+    return _binned(data, dt, step)[0]
+
+
+def _binned(data: xr.Dataset, dt: float, step: float | None) -> tuple[xr.Dataset, Any]:
+    """The record of each bin's means, and which bins hold no sample."""
+    dt = checked_dt(dt)
+    data = conform(data, even=False)
+    time = _times(data)
+    experiments = _experiments(data)
     values = np.hstack([data["u"].values, data["y"].values])
     if (size := sum(np.ptp(time[rows]) / dt + 1 for rows in experiments) * (values.shape[1] + 1)) > LIMITS.values:
         raise SysidError(
             f"Resampling to dt {dt:g} would make {size:.3g} values; the limit is {LIMITS.values:,}. Is dt in seconds?"
         )
-    grids, means, empty = [], [], 0
+    grids, means, is_empty = [], [], []
     for rows in experiments:
-        steps = np.diff(time[rows])
-        if (steps < 0).any():
-            raise SysidError(
-                f"Time runs backward after data row {rows.start + np.argmax(steps < 0) + 1}, so the samples cannot be "
-                "binned. Sort the rows, or read each run from a file of its own."
-            )
-        step = np.median(steps[steps > 0]) if (steps > 0).any() else dt
-        # Near the record's own rate, jitter would toss stamps across the edges, so the bins are centred on them.
-        shift = 0.5 * min(step / dt, 1.0) if dt < 1.5 * step else 1e-9 + 4 * np.spacing(np.abs(time[rows]).max()) / dt
-        bins = np.floor((time[rows] - time[rows.start]) / dt + shift).astype(np.int64)
-        part, occupied = _bin_means(values[rows], bins), np.bincount(bins) > 0
-        for column in part[:, :inputs].T:
-            column[~occupied] = np.interp(np.flatnonzero(~occupied), np.flatnonzero(occupied), column[occupied])
-        empty += int((~occupied).sum())
-        grids.append(time[rows.start] + dt * np.arange(len(part)))
-        means.append(part)
-    if empty:
-        effect = "outputs are missing" + (" and inputs are interpolated" if inputs else "")
-        warnings.warn(
-            f"{empty:,} of {sum(map(len, grids)):,} bins hold no sample. There, {effect}.", SysidWarning, stacklevel=2
-        )
-    if lost := sorted(
-        str(name)
-        for name, item in data.variables.items()
-        if "time" in item.dims and name not in ("u", "y", "time", "experiment")
-    ):
-        warnings.warn(f"Resampling leaves out {', '.join(lost)}.", SysidWarning, stacklevel=2)
+        bins = _bins(time[rows], dt, step, first_row=rows.start)
+        means.append(_bin_means(values[rows], bins))
+        is_empty.append(np.bincount(bins) == 0)
+        grids.append(time[rows.start] + dt * np.arange(bins[-1] + 1))
+    along_time = [str(name) for name, item in data.variables.items() if "time" in item.dims]
+    if lost := sorted(set(along_time) - {"u", "y", "time", "experiment"}):
+        warnings.warn(f"Resampling leaves out {', '.join(lost)}.", SysidWarning, stacklevel=3)
     coords: dict[str, Any] = {"time": ("time", np.concatenate(grids), data["time"].attrs)}
     if len(experiments) > 1:
-        coords["experiment"] = (
-            "time",
-            np.repeat(data["experiment"].values[[rows.start for rows in experiments]], list(map(len, grids))),
+        labels = data["experiment"].values[[rows.start for rows in experiments]]
+        coords["experiment"] = ("time", np.repeat(labels, list(map(len, grids))))
+    u, y = np.hsplit(np.vstack(means), [data.sizes["input"]])
+    result = data.drop_dims("time").assign(u=(("time", "input"), u), y=(("time", "output"), y))
+    result.attrs = {key: value for key, value in data.attrs.items() if key not in (UNEVEN, STAMPED)} | {"dt": dt}
+    return result.assign_coords(coords), np.concatenate(is_empty)
+
+
+def _bins(time: Array, dt: float, step: float | None, first_row: int) -> Any:
+    """The bin of each stamp. `step` is the record's own, if the stamps do not show it."""
+    steps = np.diff(time)
+    if (steps < 0).any():
+        raise SysidError(
+            f"Time runs backward after data row {first_row + np.argmax(steps < 0) + 1}, so the samples cannot be "
+            "binned. Sort the rows, or read each run from a file of its own."
         )
-    table = np.vstack(means)
-    result = data.drop_dims("time").assign(
-        u=(("time", "input"), table[:, :inputs]), y=(("time", "output"), table[:, inputs:])
-    )
-    result.attrs = {key: value for key, value in data.attrs.items() if key != UNEVEN} | {"dt": dt}
-    return result.assign_coords(coords)
+    if step is None:
+        step = float(np.median(steps[steps > 0])) if (steps > 0).any() else dt
+    # Near the record's own rate, jitter would toss stamps across the edges, so the bins are centred on them.
+    is_near = dt < 1.5 * step
+    shift = 0.5 * min(step / dt, 1.0) if is_near else 1e-9 + 4 * np.spacing(np.abs(time).max()) / dt
+    return np.floor((time - time[0]) / dt + shift).astype(np.int64)
 
 
 def _bin_means(values: Array, bins: Any) -> Array:
@@ -92,9 +125,29 @@ def _bin_means(values: Array, bins: Any) -> Array:
 
 
 def fill_inputs(data: xr.Dataset, method: Fill = "linear", limit: int | None = None) -> xr.Dataset:
-    """Fill NaN inputs within each experiment, by "linear" interpolation or with the last value ("hold").
+    """Fill NaN inputs within each experiment. A gap at either end takes the nearest value.
 
-    A gap at either end takes the nearest value. A gap of more than `limit` samples is an error.
+    Parameters
+    ----------
+    data
+        A record, such as `read` gives with `check=False`.
+    method
+        "linear" interpolates in time, and "hold" keeps the last value.
+    limit
+        A gap of more samples than this is an error.
+
+    Returns
+    -------
+    xarray.Dataset
+        The record with `u` (time, input) complete, and `y` as it was.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import sysidkit as sk
+    >>> frame = pd.DataFrame({"time": [0, 1, 2], "u": [1.0, None, 3.0], "y": [0.0, 0.1, 0.7]})
+    >>> fill_inputs(sk.read(frame, "u", "y", check=False))["u"].values.ravel().tolist()
+    [1.0, 2.0, 3.0]
     """
     method, limit = checked("method", method, Fill), checked("limit", limit, int | None)
     data = conform(data, even=False)

@@ -8,6 +8,7 @@ from sysidkit.arrays import Array
 
 _JITTER = 0.25  # Of a step. Up to `_ROUNDING` is allowed while no stamp strays from the grid.
 _ROUNDING = 0.45
+_STRAY = 0.35
 _RATE_CHANGE = 0.05
 
 
@@ -20,22 +21,21 @@ class Spacing(NamedTuple):
 
 def spacing(experiments: list[Array]) -> Spacing:
     """Judge the stamps of one or more experiments, which must share a step. Each has at least one stamp."""
-    stamps = np.concatenate(experiments)
-    rows = np.delete(np.arange(len(stamps)), np.cumsum([len(part) for part in experiments]) - 1)
-    steps = stamps[rows + 1] - stamps[rows]
+    steps = np.concatenate([np.diff(part) for part in experiments])
     if not (steps > 0).any():
         return Spacing(1.0, ["time does not advance"])
-    mean, typical = float(steps.mean()), float(np.median(steps[steps > 0]))
-    stray = max(np.ptp(part - part[0] - mean * np.arange(len(part))) / 2 for part in experiments)
-    worst, on_grid = np.abs(steps - mean).max(), stray <= 0.35 * mean
-    window = max(1, min(20, len(steps) // 2))
-    rates = np.convolve(steps, np.ones(window) / window, "valid")
-    if (on_grid and worst <= _ROUNDING * mean) or (
-        worst <= _JITTER * mean and np.abs(rates / mean - 1).max() <= _RATE_CHANGE
-    ):
+    mean = float(steps.mean())
+    stray = max(_stray(part, mean) for part in experiments)
+    worst = max(steps.max() - mean, mean - steps.min())
+    is_rounded = stray <= _STRAY * mean and worst <= _ROUNDING * mean
+    if is_rounded or (worst <= _JITTER * mean and _keeps_its_rate(steps, mean)):
         # A coarsely rounded step of 0.1 should come back as 0.1: keep only the digits that the stamps support.
-        doubt = (2 * stray + 4 * np.spacing(np.abs(stamps).max())) * len(experiments) / len(steps)
+        largest = max(max(part.max(), -part.min()) for part in experiments)
+        doubt = (2 * stray + 4 * np.spacing(largest)) * len(experiments) / len(steps)
         return Spacing(_shortest(mean, doubt), [])
+    stamps = np.concatenate(experiments)
+    rows = np.delete(np.arange(len(stamps)), np.cumsum([len(part) for part in experiments]) - 1)
+    typical = float(np.median(steps[steps > 0]))
     faults = []
     for mask, what in (
         (steps < 0, "backward step"),
@@ -52,6 +52,19 @@ def spacing(experiments: list[Array]) -> Spacing:
     return Spacing(
         _shortest(typical, 0.02 * typical), faults or [f"uneven steps, from {steps.min():.6g} to {steps.max():.6g}"]
     )
+
+
+def _stray(stamps: Array, step: float) -> float:
+    """How far the stamps lie, at most, from the nearest grid with this step."""
+    offsets = stamps - stamps[0]
+    offsets -= step * np.arange(len(stamps), dtype=float)
+    return float(np.ptp(offsets)) / 2
+
+
+def _keeps_its_rate(steps: Array, mean: float) -> bool:
+    window = max(1, min(20, len(steps) // 2))
+    rates = np.convolve(steps, np.ones(window) / window, "valid")
+    return bool(np.abs(rates / mean - 1).max() <= _RATE_CHANGE)
 
 
 def _shortest(value: float, doubt: float) -> float:

@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from sysidkit.errors import SysidError
+from sysidkit.files.sources import at_home
 
 PathLike = str | os.PathLike[str]
 
@@ -17,15 +18,17 @@ def same_file(first: Path, second: Path) -> bool:
     try:
         return first.samefile(second)
     except OSError:
-        return first.resolve() == second.resolve()
+        return os.path.realpath(first) == os.path.realpath(second)
 
 
 def check_writable(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
     """Raise unless `path` can be written and is none of `inputs`. Leaves nothing behind."""
-    target = Path(path)
-    if any(same_file(target, Path(source)) for source in inputs):
+    target = at_home(path)
+    if any(same_file(target, at_home(source)) for source in inputs):
         raise SysidError(f"Will not write {target}: it is also an input. Choose another output path.")
     try:
+        with suppress(FileNotFoundError, NotADirectoryError):
+            target.stat()  # This raises for links that lead in a circle.
         if target.is_dir():
             raise SysidError(f"Cannot write {target}: it is a folder.")
         if target.exists() and not target.is_file():
@@ -44,7 +47,7 @@ def check_writable(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path beside `path`, and move it into place if the block succeeds. Makes missing folders."""
     check_writable(path)
-    target = Path(path).resolve()
+    target = at_home(path).resolve()
     temporary = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)

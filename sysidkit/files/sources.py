@@ -11,6 +11,11 @@ from sysidkit.errors import SysidError
 HDF5 = b"\x89HDF"
 
 
+def at_home(path: str | os.PathLike[str]) -> Path:
+    """The path with a first "~" as the home folder, as a shell would have it."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111, as pathlib raises for a name such as "~lock.csv".
+
+
 def source_name(source: Any) -> str:
     return os.fspath(source) if isinstance(source, str | os.PathLike) else f"the {type(source).__name__}"
 

@@ -3,15 +3,41 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from pathlib import Path
 from typing import ClassVar
 
-from sysidkit.files.decoding import decode_file
+from sysidkit.files.decoding import decode_blocks, decode_file
 from sysidkit.interfaces.table import Table
 
 
 class Reader(ABC):
-    """A file format. Its options are attrs fields, and `sysidkit.read` passes them on by name."""
+    """A file format. Its options are attrs fields, and `sysidkit.read` passes them on by name.
+
+    A reader returns the file's columns as they are. The core then picks channels, settles time, and unpacks any
+    compressed file that no reader claims. Register a reader with the hook `sysidkit_readers`, or `sysidkit.register`.
+
+    Examples
+    --------
+    >>> import json, pathlib, tempfile
+    >>> import attrs
+    >>> import sysidkit as sk
+    >>> @attrs.frozen
+    ... class JsonColumns(sk.Reader):
+    ...     @classmethod
+    ...     def claims(cls, path, head):
+    ...         return path.suffix == ".json"
+    ...
+    ...     def read(self, path):
+    ...         text, notes = self.decode(path)
+    ...         return sk.Table([sk.Column.titled(*item) for item in json.loads(text).items()], notes=notes)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "log.json")
+    ...     _ = path.write_text('{"time [s]": [0, 2, 4], "level": [1.5, null, 2.5]}')
+    ...     data = sk.read(path, reader=JsonColumns())
+    >>> data["y"].values.ravel().tolist()
+    [1.5, nan, 2.5]
+    """
 
     is_fallback: ClassVar[bool] = False
     """Whether to ask this reader only when no other claims the file."""
@@ -29,3 +55,8 @@ class Reader(ABC):
     def decode(path: Path, encoding: str | None = None) -> tuple[str, list[str]]:
         """A text file's content in any usual encoding, with a note if that had to be inferred."""
         return decode_file(path, encoding)
+
+    @staticmethod
+    def decode_blocks(path: Path, encoding: str | None = None) -> tuple[Iterator[str], list[str]]:
+        """`decode` for a large file: the text comes in blocks of whole lines. The notes are complete after the last."""
+        return decode_blocks(path, encoding)

@@ -7,8 +7,9 @@ import attrs
 import numpy as np
 
 from sysidkit.errors import SysidError
+from sysidkit.interfaces.column import Column
 from sysidkit.interfaces.fit import Fit
-from sysidkit.interfaces.table import Column, Table
+from sysidkit.interfaces.table import Table
 from sysidkit.reading.channels import find, fold, main_length
 
 
@@ -38,7 +39,7 @@ class _Picker:
     def __init__(self, table: Table, named: Sequence[str]) -> None:
         self.columns = list(table.columns)
         self.notes = list(table.notes)
-        self._taken = [find(self.columns, name) for name in named]
+        self._taken = [find(self.columns, name).column for name in named]
 
     def input(self, name: str) -> str:
         match = self._match(name)
@@ -76,11 +77,11 @@ class _Picker:
             in_struct = fold(column.name).endswith(f".{fold(name)}")
             answers = in_struct or fold(name) in (*_spellings(column), f"col{position}")
             if answers and column not in self._taken:
-                return find(self.columns, name)  # Which prefers the closest match, and refuses a tie.
+                return find(self.columns, name).column  # Which prefers the closest match, and refuses a tie.
         if any(fold(field) in _spellings(column) for column in self.columns if column not in self._taken):
-            return find(self.columns, field)
+            return find(self.columns, field).column
         return None
 
 
 def _spellings(column: Column) -> set[str]:
-    return {fold(column.label), fold(column.name), fold(Column.titled(column.name, ()).name)}
+    return set(map(fold, [column.label, column.name, Column.titled(column.name, ()).name, *column.aliases]))

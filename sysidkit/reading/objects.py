@@ -6,7 +6,8 @@ import pandas as pd
 import xarray as xr
 
 from sysidkit.errors import SysidError
-from sysidkit.interfaces.table import Column, Table, series_values, table_of_xarray
+from sysidkit.interfaces.column import Column
+from sysidkit.interfaces.table import Table, table_of_xarray
 
 
 def table_of(source: Any) -> Table:
@@ -23,12 +24,12 @@ def table_of(source: Any) -> Table:
 
 def _table_of_frame(frame: pd.DataFrame) -> Table:
     columns = [
-        Column.titled(label if isinstance(label, str) else f"col{position}", series_values(series))
+        Column.titled(label if isinstance(label, str) else f"col{position}", series)
         for position, (label, series) in enumerate(frame.items(), 1)
     ]
     index, time = frame.index, None
     if index.nlevels == 1 and (index.name is not None or index.dtype.kind not in "iu"):
-        columns.append(Column.titled(str(index.name or "index"), series_values(index)))
+        columns.append(Column.titled(str(index.name or "index"), index))
         if columns[-1].values.dtype.kind in "Mm" or (index.name is None and index.dtype.kind == "f"):
             time = columns[-1].name
     return Table(columns, time)

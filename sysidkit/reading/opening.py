@@ -9,7 +9,8 @@ import attrs
 
 from sysidkit import options as checking
 from sysidkit.errors import SysidError
-from sysidkit.files.sources import file_head
+from sysidkit.files.sources import at_home, file_head
+from sysidkit.files.unpacking import is_packed, unpacked
 from sysidkit.interfaces.reader import Reader
 from sysidkit.interfaces.table import Table
 from sysidkit.plugin_system import registry
@@ -26,7 +27,7 @@ def open_table(source: Any, reader: Any, options: Mapping[str, Any]) -> Table:
             )
         table = table_of(source)
     else:
-        table = _read_file(Path(source), reader, options)
+        table = _read_file(at_home(source), reader, options)
     columns = [column for column in table.columns if len(column.values)]
     if not columns:
         raise SysidError("It holds no samples.")
@@ -35,11 +36,29 @@ def open_table(source: Any, reader: Any, options: Mapping[str, Any]) -> Table:
 
 def _read_file(path: Path, spec: Any, options: Mapping[str, Any]) -> Table:
     head = file_head(path)
+    if is_packed(head) and not _is_read_packed(path, head, spec):
+        with unpacked(path, head) as content:
+            return _read_with(_reader(content, file_head(content), spec, options), content)
+    return _read_with(_reader(path, head, spec, options), path)
+
+
+def _is_read_packed(path: Path, head: bytes, spec: Any) -> bool:
+    """A workbook, for one, is a zip archive that its reader wants whole."""
+    if spec is None:
+        return bool(_claimants(path, head)[0])
+    component: Any = type(spec) if isinstance(spec, Reader) else resolve("reader", spec)[0]
+    # A reader that is named gets the file as it is, unless it is a catch-all that does not know this format.
+    return not component.is_fallback or component.claims(path, head)
+
+
+def _reader(path: Path, head: bytes, spec: Any, options: Mapping[str, Any]) -> Reader:
     if isinstance(spec, Reader) and not options:
-        reader = create("reader", spec)
-    else:
-        component, given, label = resolve("reader", _claimant(path, head) if spec is None else spec)
-        reader = checking.build(component, given | dict(options), label)
+        return create("reader", spec)
+    component, given, label = resolve("reader", _claimant(path, head) if spec is None else spec)
+    return checking.build(component, given | dict(options), label)
+
+
+def _read_with(reader: Reader, path: Path) -> Table:
     try:
         with netcdf_lock:  # Several formats rest on HDF5, which is not thread-safe.
             return reader.read(path)
@@ -52,26 +71,28 @@ def _read_file(path: Path, spec: Any, options: Mapping[str, Any]) -> Table:
         ) from error
 
 
-def _claimant(path: Path, head: bytes) -> str:
+def _claimants(path: Path, head: bytes) -> tuple[list[str], list[str]]:
+    """The names of the readers that claim the file, and a sentence on each that could not be asked."""
     claims: dict[bool, list[str]] = {False: [], True: []}
     failures = [
         f" The plugin {origin.plugin!r} failed to load: {cause}"
         for origin, cause in registry.current().load().broken.items()
     ]
-    entries = registry.current().of_kind("reader")
-    for entry in entries:
+    for entry in registry.current().of_kind("reader"):
         component: Any = entry.component
         try:
             if component.claims(path, head):
                 claims[component.is_fallback].append(entry.full_name)
         except Exception as error:  # One faulty reader must not block the formats of the others.
             failures.append(f" The reader {entry.name!r} failed: {type(error).__name__}: {error}")
-    names = claims[False] or claims[True]
+    return claims[False] or claims[True], failures
+
+
+def _claimant(path: Path, head: bytes) -> str:
+    names, failures = _claimants(path, head)
     if len(names) > 1:
         raise SysidError(f"The readers {', '.join(map(repr, names))} all claim it. Pick one with the option reader.")
     if not names:
-        known = ", ".join(sorted(entry.name for entry in entries))
-        raise SysidError(
-            f"It is in no format that a reader knows ({known}). If it is compressed, unpack it." + "".join(failures)
-        )
+        known = ", ".join(sorted(entry.name for entry in registry.current().of_kind("reader")))
+        raise SysidError(f"It is in no format that a reader knows ({known})." + "".join(failures))
     return names[0]

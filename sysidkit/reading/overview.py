@@ -7,11 +7,16 @@ import numpy as np
 from sysidkit.data.spacing import spacing
 from sysidkit.errors import SysidError
 from sysidkit.files.sources import blaming
-from sysidkit.interfaces.table import Column
+from sysidkit.interfaces.column import Column
+from sysidkit.interfaces.table import Table
 from sysidkit.reading.channels import main_length
-from sysidkit.reading.clock import find_stamps, stated_dt
+from sysidkit.reading.clock import Clocks, TimeOptions
+from sysidkit.reading.long_form import pivoted
 from sysidkit.reading.opening import open_table
-from sysidkit.reading.read import experiment_column, experiment_slices
+from sysidkit.reading.rate import stated_step
+from sysidkit.reading.read import time_options
+from sysidkit.reading.roles import experiment_column
+from sysidkit.reading.timeline import experiment_slices, is_newest_first
 
 
 def overview(
@@ -19,27 +24,53 @@ def overview(
     time: Any = None,
     time_unit: str | None = None,
     dayfirst: bool | None = None,
+    pivot: Any = None,
     reader: Any = None,
     **options: Any,
 ) -> dict[str, Any]:
     """Problems that `read` would raise for a column or the time stamps are listed here instead."""
     with blaming(path):
         table = open_table(path, reader, options)
+        timing = time_options(time, time_unit, dayfirst)
+        notes = list(table.notes)
+        if long := pivoted(table, pivot, timing, notes):
+            notes.append(long.describe())
+            table = long.table
+            timing = TimeOptions()
         rows = main_length(table.columns)
         experiments = experiment_slices(experiment_column(table), rows)
-        result: dict[str, Any] = {"rows": rows, "experiments": len(experiments), "time": None, "dt": stated_dt(table)}
-        result |= {"time_unit": "s" if table.dt else "", "gaps": [], "notes": list(table.notes)}
+        stated = stated_step(table)
+        result: dict[str, Any] = {"rows": rows, "experiments": len(experiments), "time": None}
+        result |= {"dt": stated and stated.dt, "time_unit": "s" if stated and stated.in_seconds else "", "gaps": []}
         try:
-            stamps = None if time is False else find_stamps(table, time, [], time_unit, dayfirst)
-            if stamps is not None and rows > len(experiments):
-                dt, gaps = spacing([stamps.values[part] for part in experiments])
-                dt = result["dt"] if result["dt"] and dt == 1 and not stamps.unit else dt
-                result |= {"time": stamps.columns[-1].name, "dt": dt, "time_unit": stamps.unit, "gaps": gaps}
+            result |= _describe_time(table, Clocks(table, timing, notes), experiments, notes)
         except SysidError as error:
             if time is not None:
                 raise
-            result["notes"].append(str(error))
-    return result | {"channels": [_describe(column) for column in table.columns], "constants": dict(table.constants)}
+            notes.append(str(error))
+    notes += filter(None, (column.note for column in table.columns))
+    channels = [_describe(column) for column in table.columns]
+    return result | {"notes": notes, "channels": channels, "constants": dict(table.constants)}
+
+
+def _describe_time(table: Table, clocks: Clocks, experiments: list[slice], notes: list[str]) -> dict[str, Any]:
+    """The time of the first channel that has the commonest length."""
+    rows = experiments[-1].stop
+    channels = [column for column in table.columns if len(column.values) == rows and not clocks.is_time(column)]
+    clock = clocks.of(channels[0]) if channels else clocks.main(rows)
+    if not clock or rows == len(experiments):
+        return {}
+    if len({clocks.of(column) for column in channels}) > 1:
+        notes.append(f"The channels have time stamps of their own. The sample time is that of {channels[0].name!r}.")
+    stamps = clocks.stamps(clock)
+    parts = [stamps.values[part] for part in experiments]
+    if is_newest_first(parts):
+        notes.append("The rows are newest first, and will be reversed.")
+        parts = [part[::-1] for part in parts]
+    dt, gaps = spacing(parts)
+    stated = stated_step(table)
+    only_counts = stated is not None and dt == 1 and not stamps.unit
+    return {"time": clock[-1].name, "gaps": gaps} | ({} if only_counts else {"dt": dt, "time_unit": stamps.unit})
 
 
 def _describe(column: Column) -> dict[str, Any]:

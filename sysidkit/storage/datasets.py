@@ -1,6 +1,7 @@
 """`write`: a record, or a table of results, as netCDF or CSV."""
 
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,20 +10,52 @@ import xarray as xr
 
 from sysidkit.data.dataset import CHANNELS, conform, experiment_bounds
 from sysidkit.data.signals import Signals
-from sysidkit.errors import SysidError
+from sysidkit.errors import SysidError, SysidWarning
 from sysidkit.files.atomic import PathLike, replacing
 from sysidkit.storage.netcdf import write_groups
 
+_NETCDF_SUFFIXES = ("", "nc", "nc4", "cdf", "netcdf", "h5", "hdf5", "hdf")
+_OTHER_SUFFIXES = (
+    "txt tsv tab dat asc log lvm tdms tdm mat npy npz pkl pickle parquet feather arrow zarr db sqlite mf4 mdf wav "
+    "xls xlsx xlsm xlsb ods json toml yaml yml xml html htm md pdf png svg jpg c py m gz bz2 xz zip zst tar 7z"
+)
+
 
 def write(data: xr.Dataset, path: PathLike) -> None:
-    """Store a dataset, or a result such as that of `predict`, atomically: as CSV for a .csv, else netCDF."""
-    if Path(path).suffix.lower() in (".html", ".xlsx", ".xls", ".mat", ".txt", ".tsv", ".json", ".toml"):
+    """Store a dataset, or a result such as that of `predict`. The file is written whole or not at all.
+
+    Parameters
+    ----------
+    data
+        The dataset or result.
+    path
+        A .csv file, or a .nc file for netCDF, which keeps everything. The suffix of any other format is refused.
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import sysidkit as sk
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write(sk.dataset([0, 1], [0.0, 0.25], dt=0.5), pathlib.Path(folder, "log.csv"))
+    ...     print(pathlib.Path(folder, "log.csv").read_text(), end="")
+    time,u1,y1
+    0.0,0.0,0.0
+    0.5,1.0,0.25
+    """
+    suffix = Path(path).suffix.lower().lstrip(".")
+    if suffix in _OTHER_SUFFIXES.split():
         raise SysidError(f"Cannot write {path} in the format that its name suggests. End it in .nc or .csv.")
     is_record = not isinstance(data, xr.Dataset) or "y" in data
     if is_record:
         data = conform(data)
         Signals.from_dataset(data)
-    if Path(path).suffix.lower() != ".csv":
+    if suffix != "csv":
+        if suffix not in _NETCDF_SUFFIXES:
+            warnings.warn(f"{path} is written as netCDF, whose usual suffix is .nc.", SysidWarning, stacklevel=2)
         write_groups({"/": data}, path, "dataset" if is_record else "result")
         return
     text = as_csv(data)

@@ -23,6 +23,9 @@ def columns(case: Case) -> None:
     table = case.component.read(_sample(case))
     expect(any(column.is_numeric for column in table.columns), "The table has no numeric column.")
     expect(all(column.values.ndim == 1 and column.name for column in table.columns), "A column is unnamed, or not 1-D.")
+    for column in table.columns:
+        has_each_stamp = column.stamps is None or len(column.stamps.values) == len(column.values)
+        expect(has_each_stamp, f"The column {column.name!r} does not have one stamp for each value.")
 
 
 def determinism(case: Case) -> None:

@@ -55,7 +55,7 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, content, message, o
         ("t,u,y\n0,1,2\n1,2,3\n2,3", {}, "line 4.*cut short"),
         ('t,y\n0,1\n1,"2\n2,3\n3,4\n4,5\n5,6\n', {}, "quotation mark"),
         (bytes(range(256)), {}, "binary data"),
-        (gzip.compress(b"t,y\n0,1\n", mtime=0), {}, "compressed"),
+        (gzip.compress(b"t,y\n0,1\n", mtime=0)[:-6], {}, "cannot be unpacked"),
         ("<html><p>1,2</p>\n<p>3,4</p></html>", {}, "HTML"),
         ("t,P [W],y\n0,1,2\n", {"inputs": "Q"}, r"Unknown channel 'Q'.*t, P \[W\], y"),
         ("t,u,y\n0,1,2\n1,,3\n2,1,1\n", {"inputs": "u"}, "input 'u' is nan at sample 1.*fill"),

@@ -21,8 +21,10 @@ class _Reading(sk.Step):
     dt: float | None = attrs.field(default=None, validator=attrs.validators.optional(attrs.validators.gt(0)))
     time_unit: str | None = None
     dayfirst: bool | None = None
+    pivot: str | Literal[False] | None = None
     resample: float | None = attrs.field(default=None, validator=attrs.validators.optional(attrs.validators.gt(0)))
     fill: Literal["linear", "hold"] | None = None
+    uneven: bool | None = None
     reader: Any = None
     delimiter: str | None = None
     decimal: Literal[".", ","] | None = None

@@ -1,20 +1,22 @@
-"""Excel and OpenDocument workbooks."""
+"""The reader of workbooks."""
 
 import datetime
-import re
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import attrs
 
 import sysidkit as sk
-from sysidkit_plugins.readers.grid import GridReader, Typed
-from sysidkit_plugins.readers.layout import Row
+from sysidkit_plugins.readers import sizes
+from sysidkit_plugins.readers.excel.extents import check_open_document, check_sheet
+from sysidkit_plugins.readers.grid.body import Typed
+from sysidkit_plugins.readers.grid.layout import Row
+from sysidkit_plugins.readers.grid.reader import GridReader
 
-_MAX_CELLS = 50_000_000  # The parser fills the rectangle around a sheet's cells, at about 64 bytes each.
-# A cell that only carries a style is written <c .../>, and takes no room.
-_FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\b[^>]*?\sr=["']([A-Z]+)(\d+)["'][^>]*(?<!/)>""")
+_DAY_ZERO = datetime.datetime(1899, 12, 31)
+_FALSE_LEAP_DAY = datetime.datetime(1900, 3, 1)  # Excel counts a 29 February 1900, so later dates are a day further on.
 
 
 @attrs.frozen
@@ -35,16 +37,18 @@ class Excel(GridReader):
         calamine = sk.import_extra("python_calamine", "excel", "Reading a workbook")
         with path.open("rb") as file:
             if file.read(2) == b"PK":
-                _check_size(path)
+                with zipfile.ZipFile(file) as archive:
+                    sizes.check_archive(archive)
+                    check_open_document(archive)
             file.seek(0)
             workbook = calamine.CalamineWorkbook.from_filelike(file)
         names = workbook.sheet_names
         if self.sheet is not None:
-            return self._sheet(workbook, self._pick(names))
+            return self.table(_rows(path, workbook, self._pick(names)))
         tables, failures = {}, []
         for name in names:
             try:
-                tables[name] = self._sheet(workbook, name)
+                tables[name] = self.table(_rows(path, workbook, name))
             except sk.SysidError as error:
                 failures.append(f"Sheet {name!r}: {error}")
         if not tables:
@@ -63,10 +67,29 @@ class Excel(GridReader):
             return names[self.sheet - 1]
         raise sk.SysidError(f"It has no sheet {self.sheet!r}. Its sheets, counted from 1, are {names}.")
 
-    def _sheet(self, workbook: Any, name: str) -> sk.Table:
-        sheet = workbook.get_sheet_by_name(name)
-        first = sheet.start[0] + 1 if sheet.start else 1
-        return self.table(Row(line, list(map(_text, row))) for line, row in enumerate(sheet.to_python(), first))
+
+def _rows(path: Path, workbook: Any, name: str) -> Iterator[Row]:
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            check_sheet(archive, name)
+    sheet = workbook.get_sheet_by_name(name)
+    clock_columns: set[int] = set()
+    for line, cells in enumerate(sheet.to_python(), sheet.start[0] + 1 if sheet.start else 1):
+        if cells.count("") == len(cells):
+            yield Row(line, [])
+            continue
+        clock_columns.update(column for column, cell in enumerate(cells) if type(cell) is datetime.time)
+        for column in clock_columns:
+            cells[column] = _as_duration(cells[column])
+        yield Row(line, list(map(_text, cells)))
+
+
+def _as_duration(cell: Any) -> Any:
+    """A workbook keeps time in days, so a clock that runs past 24 hours comes back as a date in 1900."""
+    if not isinstance(cell, datetime.date) or cell.year > 1901:
+        return cell
+    moment = cell if isinstance(cell, datetime.datetime) else datetime.datetime.combine(cell, datetime.time())
+    return moment - _DAY_ZERO + datetime.timedelta(days=moment >= _FALSE_LEAP_DAY)
 
 
 def _text(cell: Any) -> str:
@@ -76,25 +99,3 @@ def _text(cell: Any) -> str:
         minutes, seconds = divmod(cell.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
     return str(cell)
-
-
-def _check_size(path: Path) -> None:
-    with zipfile.ZipFile(path) as archive:
-        if (size := sum(member.file_size for member in archive.infolist())) > sk.LIMITS.unpacked_bytes:
-            raise sk.SysidError(f"It unpacks to {size:,} bytes; the limit is {sk.LIMITS.unpacked_bytes:,}.")
-        for member in archive.namelist():
-            if not re.search(r"sheets/[^/]*\.xml$", member):
-                continue
-            rows = columns = 0
-            with archive.open(member) as sheet:
-                tail = b""
-                while chunk := sheet.read(2**22):
-                    found = _FILLED_CELL.findall(tail + chunk)
-                    for letters in {letters for letters, _ in found}:
-                        columns = max(columns, sum((code - 64) * 26**power for power, code in enumerate(letters[::-1])))
-                    rows, tail = max([rows, *(int(row) for _, row in found)]), chunk[-200:]
-                    if rows * columns > _MAX_CELLS:
-                        raise sk.SysidError(
-                            f"A sheet spans {rows:,} rows and {columns:,} columns; the limit is {_MAX_CELLS:,} cells. "
-                            "Delete stray cells far from the data."
-                        )

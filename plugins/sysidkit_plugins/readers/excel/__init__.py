@@ -1,0 +1,5 @@
+"""Excel and OpenDocument workbooks."""
+
+from sysidkit_plugins.readers.excel.reader import Excel
+
+__all__ = ["Excel"]

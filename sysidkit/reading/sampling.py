@@ -1,0 +1,78 @@
+"""Settles a record's sample time, from its stamps, the file's word and the user's."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sysidkit.arrays import Array
+from sysidkit.data.spacing import spacing
+from sysidkit.errors import SysidError
+from sysidkit.reading.rate import Stated
+from sysidkit.reading.stamps import Stamps
+from sysidkit.reading.timeline import Timeline
+
+_SAME_DT = 0.01  # A dt that is given may be the nominal one, which a logger's clock misses by this much.
+_SAME_STATED = 1e-4  # Within this, the stamps only differ from the stated step by their rounding.
+
+
+class Sampling(NamedTuple):
+    time: Array
+    dt: float
+    in_seconds: bool
+    fault: str = ""
+    """What is uneven about the stamps. If anything is, `time` holds them as they are."""
+
+
+def without_stamps(experiments: list[slice], dt: float | None, stated: Stated | None, notes: list[str]) -> Sampling:
+    if dt is None and stated is not None:
+        notes += filter(None, [stated.doubt])
+        return Sampling(_grid(experiments, stated.dt), stated.dt, stated.in_seconds)
+    return Sampling(_grid(experiments, dt or 1.0), dt or 1.0, in_seconds=False)
+
+
+def from_stamps(timeline: Timeline, stamps: Stamps, dt: float | None, stated: Stated | None) -> Sampling:
+    experiments = timeline.experiments
+    in_seconds = bool(stamps.unit)
+    nominal = dt or (stated.dt if stated else None)
+    if len(stamps.values) == len(experiments):
+        return Sampling(stamps.values, nominal or 1.0, in_seconds)
+    step, faults = spacing([stamps.values[rows] for rows in experiments])
+    size = f"{step:g} s" if in_seconds else f"{step:g}"
+    if faults:
+        return Sampling(stamps.values, step, in_seconds, _fault(timeline, stamps, faults, step, size))
+    origins = [stamps.values[rows.start] for rows in experiments]
+    if nominal and step == 1 and not in_seconds:  # The column only counts the samples.
+        is_known = dt is None and stated is not None and stated.in_seconds
+        return Sampling(_grid(experiments, 1.0, origins) * nominal, nominal, is_known)
+    if dt is not None and not math.isclose(dt, step, rel_tol=_SAME_DT):
+        raise SysidError(
+            f"dt is {dt:g}, but the time column {stamps.name!r} steps by {size}. Leave dt out, give "
+            "time_unit, use resample for another rate, or set time to false."
+        )
+    if nominal and (dt or math.isclose(nominal, step, rel_tol=_SAME_STATED)):
+        step = nominal
+    return Sampling(_grid(experiments, step, origins), step, in_seconds)
+
+
+def _fault(timeline: Timeline, stamps: Stamps, faults: list[str], step: float, size: str) -> str:
+    if timeline.own_steps:
+        coarsest = max(filter(math.isfinite, timeline.own_steps.values()), default=step)
+        return (
+            f"{timeline.describe_rates()} Together they are not evenly spaced. Bin each with the option resample "
+            f"(such as resample = {coarsest:.3g}) or a 'resample' step."
+        )
+    return (
+        f"The time stamps in {stamps.name!r} are not evenly spaced: {'; '.join(faults)}. The typical step is {size}. "
+        f"Bin them with the option resample (such as resample = {step:g}) or a 'resample' step. "
+        "To ignore the stamps, set time to false and give dt. For a continuous grey box, keep them with uneven."
+    )
+
+
+def _grid(experiments: list[slice], step: float, origins: list[float] | None = None) -> Array:
+    time = np.arange(experiments[-1].stop, dtype=float)
+    for index, rows in enumerate(experiments):
+        time[rows] -= rows.start
+        time[rows] *= step
+        time[rows] += origins[index] if origins else 0
+    return time

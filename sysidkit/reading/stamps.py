@@ -1,0 +1,165 @@
+"""Turns a column of time into numbers, in seconds wherever their unit is known."""
+
+import contextlib
+import re
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from sysidkit.arrays import Array
+from sysidkit.errors import SysidError
+from sysidkit.interfaces.column import Column
+from sysidkit.reading import dates
+from sysidkit.reading.channels import fold
+from sysidkit.reading.rate import SECONDS
+from sysidkit.reading.time_columns import Clock, epoch_of, kind_of, unit_of
+
+_HOUR = 3600.0
+_DAY = 86400.0
+_SECOND = np.timedelta64(1, "s")
+_SAME_SCALE = 0.1  # Units of time differ by a factor of 24 or more, so coarse dates can still tell them apart.
+
+
+class Stamps(NamedTuple):
+    values: Array
+    unit: str
+    """"s", or "" if the file does not say."""
+    start: str
+    """The date of time 0, if the file has dates."""
+    name: str
+
+
+@attrs.frozen
+class StampReader:
+    """The user's word on time, and the list to which anything that is assumed is added."""
+
+    unit: str | None
+    dayfirst: bool | None
+    notes: list[str]
+
+    def read(self, clock: Clock, calendar: Clock = ()) -> Stamps:
+        """`calendar` is the same time as dates, if the file has them."""
+        for column in clock:
+            if column.problem:
+                raise SysidError(column.problem)
+            if kind_of(column) == "text" or (len(clock) > 1 and column.is_numeric):
+                raise SysidError(
+                    f"The time column {column.name!r} starts with {str(column.values[0])!r}, which is no number or "
+                    "date in a known layout. Name another with the option time, or set time to false and give dt."
+                )
+        if clock[0].is_numeric:
+            return self._from_numbers(clock[0], calendar)
+        if len(clock) == 1 and kind_of(clock[0]) == "clock":
+            return self._from_clock_times(clock[0])
+        self._refuse_unit(clock[0])
+        return self._from_dates(clock)
+
+    def _refuse_unit(self, column: Column) -> None:
+        if self.unit is not None:
+            raise SysidError(f"time_unit is for numbers, and the time column {column.name!r} holds dates.")
+
+    def _from_dates(self, clock: Clock) -> Stamps:
+        parts = [self._as_time(column) for column in clock]
+        if sum(part.dtype.kind == "M" for part in parts) > 1:
+            raise SysidError("The option time names two columns of dates. Name a date and a clock time.")
+        total = sum(parts[1:], parts[0])
+        if total.dtype.kind != "M":
+            return Stamps(_checked(total / _SECOND, clock[0]), "s", "", clock[0].name)
+        _checked(np.where(np.isnat(total), np.nan, 0), clock[0])
+        is_newest_first = (total[1:] <= total[:-1]).all()
+        origin = total[-1] if is_newest_first else total[0]
+        has_year = not dates.lacks_year(str(clock[0].values[0]))
+        start = str(np.datetime_as_string(origin, unit="auto")) if has_year else ""
+        return Stamps((total - origin) / _SECOND, "s", start, clock[0].name)
+
+    def _as_time(self, column: Column) -> Any:
+        if column.values.dtype.kind in "Mm":
+            return column.values
+        if kind_of(column) == "clock":
+            return dates.parse_clock(column.values, column.name)
+        return dates.parse_dates(column.values, column.name, self.dayfirst, self.notes)
+
+    def _from_clock_times(self, column: Column) -> Stamps:
+        if column.values.dtype.kind == "m":
+            self._refuse_unit(column)
+            return Stamps(_checked(column.values / _SECOND, column), "s", "", column.name)
+        minutes_first = self._has_minutes_first(column)
+        seconds = dates.parse_clock(column.values, column.name, minutes_first) / _SECOND
+        turns = _turns(seconds, _HOUR if minutes_first else _DAY)
+        if turns.any():
+            passed = "a full hour" if minutes_first else "midnight"
+            self.notes.append(
+                f"The time in {column.name!r} was taken to pass {passed} after data row {np.argmax(turns != 0)}."
+            )
+        turns -= turns.min()
+        return Stamps(seconds + turns * (_HOUR if minutes_first else _DAY), "s", "", column.name)
+
+    def _has_minutes_first(self, column: Column) -> bool:
+        """Whether 12:30 is twelve and a half minutes."""
+        first = str(column.values[0])
+        if not dates.has_two_fields(first):
+            self._refuse_unit(column)
+            return False
+        if self.unit is not None:
+            if SECONDS[fold(self.unit)] not in (60, _HOUR):
+                raise SysidError(f"For times such as {first!r}, time_unit is that of the first field: 'min' or 'h'.")
+            return SECONDS[fold(self.unit)] == 60
+        title = fold(column.label)
+        if re.search(r"(?<!h:)\b(?:mm?|min):s|(?<!h)mmss", f"{title} {column.label.casefold()}") or re.search(
+            "[.,]", first
+        ):
+            return True
+        if not re.search(r"h:?m", title):
+            self.notes.append(
+                f"The times in {column.name!r}, such as {first!r}, were read as hours and minutes. "
+                "For minutes and seconds, set the option time_unit to 'min'."
+            )
+        return False
+
+    def _from_numbers(self, column: Column, calendar: Clock) -> Stamps:
+        values = _checked(column.values.astype(float, copy=False), column)
+        unit = unit_of(column)
+        if self.unit is not None:
+            if unit in SECONDS and SECONDS[unit] != SECONDS[fold(self.unit)]:
+                raise SysidError(f"time_unit is {self.unit!r}, but the file says that {column.name!r} is in {unit!r}.")
+            unit = fold(self.unit)
+        if epoch_of(column) and unit not in SECONDS:
+            raise SysidError(f"The time unit {column.unit!r} has no fixed length. Set time to false and give dt.")
+        scale = SECONDS.get(unit) or _scale_from_dates(values, calendar)
+        if scale is None:
+            return Stamps(values, "", "", column.name)
+        return Stamps(values if scale == 1 else values * scale, "s", epoch_of(column), column.name)
+
+
+def _checked(values: Array, column: Column) -> Array:
+    if not np.isfinite(values).all():
+        raise SysidError(
+            f"The time column {column.name!r} has no value in data row {np.argmin(np.isfinite(values)) + 1}."
+        )
+    return values
+
+
+def _turns(seconds: Array, period: float) -> Any:
+    """For each row, how often the clock has come round. It has where a leap back leaves an ordinary step forward."""
+    steps = np.diff(seconds, prepend=seconds[0])
+    if seconds.max() > period or not steps.any():
+        return np.zeros(len(seconds))
+    direction = 1 if np.count_nonzero(steps > 0) >= np.count_nonzero(steps < 0) else -1
+    steps = direction * steps
+    ordinary = max(period / 4, 1.5 * float(np.median(steps[steps > 0])))
+    return direction * np.cumsum((steps < 0) & (steps + period <= ordinary), dtype=float)
+
+
+def _scale_from_dates(values: Array, calendar: Clock) -> float | None:
+    """Where the file has the time again as dates, their span gives the unit of the bare numbers."""
+    if not calendar or values[-1] <= values[0]:
+        return None
+    ends = tuple(attrs.evolve(column, values=column.values[[0, -1]]) for column in calendar)
+    for dayfirst in (True, False):
+        with contextlib.suppress(SysidError):
+            ratio = np.ptp(StampReader(None, dayfirst, []).read(ends).values) / (values[-1] - values[0])
+            for scale in SECONDS.values():
+                if abs(ratio / scale - 1) < _SAME_SCALE:
+                    return scale
+    return None
