@@ -113,6 +113,8 @@ fitting = _all(
         metavar="auto|N,N",
         help="The inputs' dead times in samples: one for all, one each, or NAME=N. 'auto' finds them.",
     ),
+    _switch("--closed-loop", "The inputs react to the outputs, as under a controller."),
+    click.option("--robust/--no-robust", default=None, help="Leave out spikes and frozen stretches of the outputs."),
     click.option(
         "--noise",
         type=click.Choice(["independent", "correlated"]),
@@ -140,6 +142,6 @@ fitting = _all(
     click.option("--seed", type=int, help="The seed of the random starts.  [default: 0]"),
 )
 FITTING_KEYS = (
-    *("delays", "noise", "initial_state"),
+    *("delays", "closed_loop", "robust", "noise", "initial_state"),
     *("fixed", "offsets", "stable", "ridge", "identifier", "estimator", "seed"),
 )

@@ -71,7 +71,7 @@ def _echo_scores(fit: Any, as_json: bool) -> None:
     if as_json:
         echo_json(summary.as_data(fit))
         return
-    simulated = not judged_by_predictions(fit, fit.validation)
+    simulated = not judged_by_predictions(fit.validation)
     for rows in (tables.scores(fit.validation, {}, simulated), tables.residual_tests(fit.validation)):
         if rows:
             click.echo(summary.aligned(rows) + "\n")

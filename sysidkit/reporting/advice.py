@@ -42,8 +42,21 @@ _COMMAND_PHRASES = {
     r"Open it with sk\.load": "Look at it with 'sysidkit show'",
     r"To read a record, use sk\.read": "Give the fit first, and then the record",
     r"\bsk\.select\b": "'sysidkit select'",
+    r"\bsk\.describe gives": "--report gives",
+    r"\bin fit\.outliers\b": "in the report",
+    r"\bat fit\.outliers\b": "at them in the report",
+    r"\b(set|with|use) (ridge|fixed)(?=[,.])": r"\1 --\2",
+    r"uncertainty with method='profile' gives": "--report gives",
+    r"Hold some data back\.": "Hold some data back, with --train or --test.",
     r"^(Unknown (?:model|estimator|identifier|reader) .*)": r"\1 For one of your own, give its file with --plugin.",
     r"Install or register it": "Install it, or give its file with --plugin",
+}
+_PIPELINE_PHRASES = {
+    r"\bsk\.(select|describe)\b": r"a '\1' step",
+    r"\bin fit\.outliers\b": "in the report",
+    r"\bat fit\.outliers\b": "at them in the report",
+    r"uncertainty with method='profile'": "an 'uncertainty' step with method = \"profile\"",
+    r"Hold some data back\.": "Hold some data back, with a 'split' step.",
 }
 
 _interface: ContextVar[Interface] = ContextVar("interface", default="python")
@@ -78,7 +91,8 @@ def _for_command(message: str) -> str:
 
 def _for_pipeline(message: str) -> str:
     message = _SETTING.sub(lambda found: _respelt(found, lambda key, value: f"{key} = {_as_toml(value)}"), message)
-    message = re.sub(r"\bsk\.select\b", "a 'select' step", message)
+    for phrase, replacement in _PIPELINE_PHRASES.items():
+        message = re.sub(phrase, replacement, message)
     return _BARE_KEY.sub(_where_it_goes, message)
 
 
@@ -95,8 +109,8 @@ def _respelt(found: re.Match[str], spell: Any) -> str:
 
 
 def _as_flag(key: str, value: Any) -> str:
-    if key == "offsets" and value is False:
-        return "--no-offsets"
+    if key in ("offsets", "robust") and value is False:
+        return f"--no-{key}"
     if isinstance(value, bool) and key not in ("time", "dayfirst"):
         return flag_of(key) if value else f"no {flag_of(key)}"
     if isinstance(value, dict) and "name" not in value:

@@ -42,6 +42,8 @@ class Evidence:
     """The poles and responses: the intervals, or else the same without them."""
     figures: xr.Dataset | None = None
     """The result of `describe`."""
+    left_out: xr.Dataset | None = None
+    """The validation on the training record, if readings were left out of that and `scores` do not show them."""
     has_static_curve: bool = False
     rival_scores: dict[str, xr.Dataset] = attrs.Factory(dict)
     """The scores of the best linear model, by its label, if the winner of a selection is not linear."""
@@ -49,12 +51,17 @@ class Evidence:
 
     @property
     def by_predictions(self) -> bool:
-        return judged_by_predictions(self.fit, self.scores)
+        return judged_by_predictions(self.scores)
+
+    @property
+    def estimates(self) -> xr.Dataset | None:
+        """A grey box's parameters and derived quantities."""
+        return self.fit.estimates if self.intervals is None else self.intervals
 
 
-def judged_by_predictions(fit: Fit, scores: xr.Dataset) -> bool:
+def judged_by_predictions(scores: xr.Dataset) -> bool:
     """Under feedback a simulation of the plant alone may drift or diverge, and so says little."""
-    return bool(fit.provenance.get("closed_loop")) and "y_predicted" in scores
+    return bool(scores.attrs.get("closed_loop")) and "y_predicted" in scores
 
 
 def gather(fit: Fit, data: xr.Dataset | None, test: xr.Dataset | None, operating_point: Any) -> Evidence:
@@ -66,6 +73,8 @@ def gather(fit: Fit, data: xr.Dataset | None, test: xr.Dataset | None, operating
     scores, record = _with_overlap(scores, fit, training)
     evidence = Evidence(fit, training, scores, record, notes)
     with _noting(notes):
+        if training is not None and fit.outliers is not None and fit.outliers.any() and "y_left_out" not in scores:
+            evidence.left_out = validate(fit, training) if _is_fitted(fit, training) else None
         model = _timed_model(fit, scores)
         if model.state_space() is not None:
             with _skipping(notes, "There are no poles or responses"):
@@ -162,10 +171,13 @@ def _add_responses(evidence: Evidence, model: Model, operating_point: Any) -> No
 
 
 def _add_intervals(evidence: Evidence, training: xr.Dataset) -> None:
-    grid: dict[str, Any] = {}
+    options: dict[str, Any] = {}
     if evidence.responses is not None:
-        grid = {"steps": evidence.responses.sizes["time"], "frequencies": evidence.responses["frequency"].values}
-    evidence.intervals = uncertainty(evidence.fit, training, evidence.point, **grid)
+        options = {"steps": evidence.responses.sizes["time"], "frequencies": evidence.responses["frequency"].values}
+    estimates = evidence.fit.estimates
+    if estimates is not None and "at_bound" in estimates and estimates["at_bound"].any():
+        options["method"] = "profile"  # The delta method is not honest at a bound.
+    evidence.intervals = uncertainty(evidence.fit, training, evidence.point, **options)
     if "pole_real" in evidence.intervals:
         evidence.responses = evidence.intervals
 

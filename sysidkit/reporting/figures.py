@@ -32,6 +32,8 @@ def figures_of(evidence: Evidence) -> Iterator[tuple[str, Figure]]:
     if scores.sizes["time"] > _LONG:
         rows = _worst_stretch(scores, "y_predicted" if evidence.by_predictions else "y_simulated")
         yield "close_up", over_time(scores, rows=rows, beside=evidence.rival_scores)
+    if evidence.left_out is not None:
+        yield "left_out", over_time(evidence.left_out)
     if "autocorrelation" in scores:
         yield "residuals", plots.residuals(scores)
         yield "spectrum", plots.spectrum(scores)

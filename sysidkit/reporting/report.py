@@ -96,13 +96,14 @@ def _content(evidence: Evidence) -> dict[str, Any]:
     doubts = [*findings(fit, evidence.scores, evidence.intervals), *evidence.notes]
     parameters = fit.model.parameters
     return {
-        "facts": [row for row in summary.facts(fit) if not row[0].endswith(" fit")],
+        "facts": [(key, worded(value)) for key, value in summary.facts(fit) if not _has_own_table(key, evidence)],
         "findings": list(dict.fromkeys(worded(str(doubt)) for doubt in doubts)),
         "record": evidence.record,
         "by_predictions": evidence.by_predictions,
         "has_intervals": evidence.intervals is not None,
         "has_training": evidence.training is not None,
         "is_unstable": evidence.figures is not None and bool((evidence.figures["time_constant"] < 0).any()),
+        "by_profile": evidence.intervals is not None and evidence.intervals.attrs.get("method") == "profile",
         "level": LEVEL,
         "point": _point_in_words(evidence),
         "figures": {name: base64.b64encode(png_of(figure, _DPI)).decode() for name, figure in figures_of(evidence)},
@@ -110,6 +111,14 @@ def _content(evidence: Evidence) -> dict[str, Any]:
         "parameters": {name: np.array2string(np.asarray(value), precision=5) for name, value in parameters.items()},
         "provenance": fit.provenance,
     }
+
+
+def _has_own_table(fact: str, evidence: Evidence) -> bool:
+    estimates = evidence.estimates
+    labels = (
+        [] if estimates is None else [estimates[dim].values for dim in ("parameter", "quantity") if dim in estimates]
+    )
+    return fact.endswith(" fit") or any(fact in names for names in labels)
 
 
 def _tables(evidence: Evidence) -> dict[str, tables.Rows]:
@@ -122,8 +131,8 @@ def _tables(evidence: Evidence) -> dict[str, tables.Rows]:
         "zeros": [] if figures is None else process_tables.zeros(figures),
         "scores": tables.scores(evidence.scores, evidence.rival_scores, simulated=not evidence.by_predictions),
         "tests": tables.residual_tests(evidence.scores),
-        "parameters": tables.estimates(evidence.intervals, "estimate", "parameter"),
-        "derived": tables.estimates(evidence.intervals, "derived", "quantity"),
+        "parameters": tables.estimates(evidence.estimates, "estimate", "parameter"),
+        "derived": tables.estimates(evidence.estimates, "derived", "quantity"),
         "candidates": [] if candidates is None else summary.candidate_rows(candidates),
     }
 

@@ -71,13 +71,14 @@ def estimates(intervals: xr.Dataset | None, name: str, dim: str) -> Rows:
     """A grey box's parameters, as `estimate` along `parameter`, or its `derived` quantities along `quantity`."""
     if intervals is None or name not in intervals:
         return []
-    rows = [[dim.capitalize(), "Estimate", "Standard error", "95% interval", "Unit"]]
+    rows = [[dim.capitalize(), "Estimate", "Standard error", "95% interval", "Unit", "Remark"]]
     units = [key for key, coord in intervals.coords.items() if coord.dims == (dim,) and str(key).endswith("unit")]
     for row in each(intervals, dim):
         std = row[f"{name}_std"].item()
         spread = ["-", "held"] if std == 0 else [f"{std:.2g}" if np.isfinite(std) else "-", interval(row, name)]
         unit = str(row[units[0]].item()) if units else ""
-        rows.append([str(row[dim].item()), f"{row[name].item():.5g}", *spread, unit])
+        remark = "at its bound" if dim == "parameter" and row.get("at_bound", False) else ""
+        rows.append([str(row[dim].item()), f"{row[name].item():.5g}", *spread, unit, remark])
     return without_empty_columns(rows)
 
 

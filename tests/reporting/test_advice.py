@@ -3,6 +3,7 @@ import tomllib
 
 import pytest
 
+from sysidkit.cli import cli
 from sysidkit.reporting import advice
 
 
@@ -51,3 +52,8 @@ def test_advice_for_a_pipeline_is_toml():
 )
 def test_the_users_own_text_is_left_alone(interface, message):
     assert said(interface, message) == message
+
+
+def test_every_flag_that_advice_names_exists():
+    flags = {spelling for command in cli.commands.values() for flag in command.params for spelling in flag.opts}
+    assert {advice.flag_of(key) for key in (*advice.FITTING, *advice.READING, *advice.SEARCHING)} - {"--uneven"} <= flags

@@ -107,7 +107,7 @@ def test_it_says_truly_what_the_fit_saw(fit, data, truth, tmp_path, undrawn):
         text = page(tmp_path, fit, training, test=test)
         assert (words in text, "flatter" in text, "never saw" in text) == (True, True, False)
     text = page(tmp_path, fit, None, test=record(truth, 100, seed=1))
-    assert ("There are no intervals" in text, "Step and frequency" in text, "never saw" in text) == (True, True, False)
+    assert ("have no intervals" in text, "Step and frequency" in text, "never saw" in text) == (True, True, False)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ Focus = Literal["prediction", "simulation"]
 AUTO = inspect.signature(sk.identify).parameters["identifier"].default
 _FAMILIES = inspect.signature(sk.select).parameters["models"].default
 # Left out, these take the default of `identify` or of `select`, and are no part of the settings that name a study.
-_PASSED_IF_GIVEN = ("noise", "initial_state", "delays")
+_PASSED_IF_GIVEN = ("noise", "initial_state", "delays", "closed_loop", "robust")
 
 
 @attrs.frozen(kw_only=True)
@@ -28,6 +28,8 @@ class FitOptions(sk.Step):
     noise: Literal["independent", "correlated"] | None = None
     initial_state: Literal["shared", "each"] | None = None
     delays: Literal["auto"] | int | list[int] | dict[str, int] | None = None
+    closed_loop: bool | None = None
+    robust: bool | None = None
 
     def arguments(self, owner: type) -> dict[str, Any]:
         """The fields that `owner` has, by name."""

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from sysidkit.arrays import Array
 from sysidkit.data.dataset import experiment_bounds
 from sysidkit.errors import SysidError
 from sysidkit.reporting.durations import Clock
@@ -162,8 +163,6 @@ def _draw_output(panel: Any, time: Any, part: xr.Dataset, series: _Series, rival
         colour = f"C{index + 3}" if index else canvas.RIVAL
         name = canvas.plain(label).lstrip("_")
         curves.line(panel, time, other[series.values].values, color=colour, linewidth=0.8, label=name)
-    if "left_out" in part and (marked := part["left_out"].values).any():
-        panel.plot(time[marked], measured[marked], "x", color=canvas.LIMIT, markersize=4, label="Left out")
 
     reach = _OVERSHOOT * (high - low)
     if np.isfinite(measured).any() and (panel.get_ylim()[0] < low - reach or panel.get_ylim()[1] > high + reach):
@@ -173,12 +172,21 @@ def _draw_output(panel: Any, time: Any, part: xr.Dataset, series: _Series, rival
         width = _NORMAL_95 * curves.drawable(part["y_simulated_std"].values)
         centre = curves.drawable(estimate)
         curves.band(panel, time, centre - width, centre + width, "95% noise band")
+    if "y_left_out" in part and part["y_left_out"].count():
+        _draw_left_out(panel, time, part["y_left_out"].values)
+
+
+def _draw_left_out(panel: Any, time: Any, readings: Array) -> None:
+    """A spike is drawn at the panel's edge, so that it does not flatten the rest."""
+    limits = panel.get_ylim()
+    marked = ~np.isnan(readings)
+    shown = np.clip(readings[marked], *limits)
+    panel.plot(time[marked], shown, "x", color=canvas.LIMIT, markersize=4, label="Left out", clip_on=False, zorder=4)
+    panel.set_ylim(limits)
 
 
 def _draw_error(panel: Any, time: Any, part: xr.Dataset, series: _Series) -> None:
     error = part["y_measured"].values - curves.drawable(part[series.values].values)
-    if "left_out" in part:
-        error[part["left_out"].values] = np.nan
     curves.line(panel, time, error, color=canvas.LIMIT, linewidth=0.7)
     panel.axhline(0, color=canvas.MEASURED, linewidth=0.6)
     reach = _OVERSHOOT * float(part["y_measured"].max() - part["y_measured"].min())
