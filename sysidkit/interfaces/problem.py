@@ -152,6 +152,10 @@ class Problem:
         """The Gauss-Newton curvature of `penalty`: for each array that it shrinks, a matrix over its flat entries."""
         return penalties.ridge_curvature(form, self.ridge, self.signals.u.shape[1])
 
+    def barrier(self, form: StateSpace) -> penalties.Penalty:
+        """The weak barrier of `stable`: its `value` in nats, infinite past the unit circle, and its `gradient`."""
+        return penalties.stability_barrier(form, self.extremes)
+
     def least_noise(self, model: Model) -> Array:
         """Variances, one for each output, under which rounding takes over. A fit keeps `measurement_cov` above them."""
         floor = _LEAST_NOISE * (1.0 if self.is_black_box else np.nanvar(self.signals.y, axis=0))

@@ -1,5 +1,6 @@
 """The modal basis, in which A has about 2 n entries and not n^2. That is what makes a high order affordable."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import attrs
@@ -10,7 +11,7 @@ import sysidkit as sk
 
 LEAST_ORDER = 10  # Below this, B and C have about as many entries as A, and a full basis converges more surely.
 _WORST_CONDITION = 1e6  # Poles that nearly coincide have no usable basis of their own.
-_TURNED = ("B", "C", "state_offset", "initial_mean", "initial_means", "initial_cov", "process_cov", "cross_cov")
+_WITHOUT_STATES = {"D", "output_offset", "measurement_cov"}
 
 
 class Modes(NamedTuple):
@@ -28,7 +29,9 @@ class Modes(NamedTuple):
 def in_modes(problem: sk.Problem, start: sk.Model) -> Modes | None:
     """None where the basis would not pay, is not ours to choose, or is badly conditioned."""
     A = start.parameters["A"]
-    if len(A) < LEAST_ORDER or not has_free_basis(problem) or "N" in start.parameters:
+    if len(A) < LEAST_ORDER or "N" in start.parameters or "A" in problem.fixed:
+        return None
+    if not has_free_basis(problem, problem.fixed.keys() - _WITHOUT_STATES):
         return None
     vectors = _real_vectors(A)
     if not np.linalg.cond(vectors) < _WORST_CONDITION:
@@ -41,12 +44,15 @@ def in_modes(problem: sk.Problem, start: sk.Model) -> Modes | None:
     return Modes(attrs.evolve(problem, model=turned, has_start=True, fixed=fixed), vectors)
 
 
-def has_free_basis(problem: sk.Problem) -> bool:
-    """Whether every change of basis keeps the held entries: each array is wholly free, or wholly 0."""
-    patterns = [problem.fixed[name] for name in _TURNED if name in problem.fixed and name not in ("B", "C")]
-    # An input's column of B and a feature's C[k] turn on their own.
-    patterns += list(problem.held("B").T) + list(problem.held("C"))
-    return "A" not in problem.fixed and all(np.isnan(part).all() or not part.any() for part in patterns)
+def has_free_basis(problem: sk.Problem, names: Iterable[str]) -> bool:
+    """Whether every change of basis keeps the held entries of those arrays, as each is wholly free or wholly 0."""
+    for name in problem.fixed.keys() & names:
+        held = problem.fixed[name]
+        # An input's column of B and a feature's C[k] turn on their own.
+        parts = {"B": held.T, "C": held}.get(name, [held])
+        if any(part.any() and not np.isnan(part).all() for part in parts):
+            return False
+    return True
 
 
 def can_regroup(A: sk.Array) -> bool:

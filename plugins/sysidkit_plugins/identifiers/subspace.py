@@ -1,19 +1,19 @@
 """A non-iterative estimate."""
 
+import math
 from typing import ClassVar
 
 import attrs
 import numpy as np
 
 import sysidkit as sk
-from sysidkit_plugins.identifiers.basis import adopt
 from sysidkit_plugins.identifiers.parts import WHOLE_FORM
-from sysidkit_plugins.identifiers.starts import Starts
+from sysidkit_plugins.identifiers.starts import estimate
 
 
 @attrs.frozen
 class Subspace(sk.Identifier):
-    """The likelier of canonical variate analysis and bilinear Ho-Kalman. It is where `em` and `ml` start."""
+    """The likeliest of canonical variate analysis, Ho-Kalman and a bank of lags. It is where `em` and `ml` start."""
 
     handles: ClassVar[frozenset[str]] = WHOLE_FORM
 
@@ -24,19 +24,34 @@ class Subspace(sk.Identifier):
             )
 
     def identify(self, problem: sk.Problem) -> sk.Fit:
-        found: list[tuple[float, sk.Model]] = []
+        found: list[tuple[float, float, sk.Model]] = []
         failure: Exception | None = None
-        for estimate in list(Starts(problem).structured().values())[:2] if problem.is_black_box else [None]:
+        for kind in _kinds(problem):
             try:
-                with np.errstate(all="ignore"):
-                    model = problem.start() if estimate is None else adopt(problem, estimate())
-                found.append((problem.estimator.log_likelihood(model, problem.signals), model))
+                model = estimate(problem, kind) if problem.is_black_box else problem.start()
+                log_likelihood = problem.estimator.log_likelihood(model, problem.signals)
+                found.append(
+                    (log_likelihood - problem.penalty(model) - _handicap(problem, kind), log_likelihood, model)
+                )
             except (sk.NumericalError, np.linalg.LinAlgError) as error:
                 failure = error
         if not found:
             raise sk.NumericalError(str(failure))
-        log_likelihood, model = max(found, key=lambda item: item[0] - problem.penalty(item[1]))
+        _, log_likelihood, model = max(found, key=lambda item: item[0])
         progress = sk.Progress("subspace", max_iterations=0)
         progress.record(model, log_likelihood)
         progress.stop("not_iterative")
         return progress.fit()
+
+
+def _handicap(problem: sk.Problem, kind: str) -> float:
+    """Without process noise, the bank's slow lags gain by following drift. So it must halve the errors' variance."""
+    if kind != "lag_bank" or problem.held("process_cov").any():
+        return 0.0
+    return np.count_nonzero(~np.isnan(problem.signals.y)) * math.log(2) / 2
+
+
+def _kinds(problem: sk.Problem) -> list[str]:
+    if not problem.is_black_box:
+        return ["of a black box"]
+    return ["canonical", "ho_kalman", "lag_bank"] if problem.signals.u.size else ["canonical", "canonical_short"]

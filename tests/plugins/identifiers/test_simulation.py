@@ -1,5 +1,7 @@
 """The route that `ml` takes without process noise, against the general one and against finite differences."""
 
+from typing import ClassVar
+
 import attrs
 import numpy as np
 import pytest
@@ -7,9 +9,11 @@ import pytest
 import sysidkit as sk
 from sysidkit_plugins.estimators.kalman import Kalman
 from sysidkit_plugins.identifiers import simulation
+from sysidkit_plugins.identifiers.modes import in_modes
+from sysidkit_plugins.identifiers.parts import WHOLE_FORM
 from sysidkit_plugins.identifiers.simulation import compilation, plain, simulator
 from sysidkit_plugins.identifiers.simulation.criterion import Criterion
-from systems import is_monotone, random_model, record, response_error
+from systems import is_monotone, poles, random_model, record, response_error
 
 pytestmark = pytest.mark.filterwarnings("ignore::sysidkit.SysidWarning")
 
@@ -23,6 +27,7 @@ class OtherKalman(Kalman):
 class Spy(sk.Identifier):
     """Keeps the problem that an identifier would get."""
 
+    handles: ClassVar = WHOLE_FORM
     problems: list = attrs.Factory(list)
 
     def identify(self, problem):
@@ -52,13 +57,28 @@ CASES = {
     "one first state": ([80, 50, 70], 0.0, {"fixed": {"initial_cov": 0}}),
     "two scattered starts": ([120, 60], 0.0, {}),
     "many scattered starts": ([30, 5, 40, 25, 30, 12, 50], 0.1, {}),
+    "a first state for each": ([60, 40, 70], 0.1, {"initial_state": "each"}),
+    "ridge": ([200], 0.0, {"ridge": 300.0}),
+    "bilinear with a curve": ([300], 0.1, {"ridge": 30.0, "stable": True}),
 }
+
+
+def truth_for(case, states=3):
+    truth = output_error(states=states)
+    if case != "bilinear with a curve":
+        return truth
+    rng = np.random.default_rng(1)
+    arrays = {
+        name: np.hstack([getattr(truth, name), rng.standard_normal((len(getattr(truth, name)), 2))]) for name in "BD"
+    }
+    arrays |= {"A": 0.7 * truth.A, "N": 0.02 * rng.standard_normal((2, states, states))}
+    return sk.create_model("bilinear", **truth.parameters | arrays, curve=True, knots=[[-3, 0, 3]] * 2)
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_it_reaches_the_optimum_of_the_general_route(case):
     lengths, missing, options = CASES[case]
-    truth = output_error()
+    truth = truth_for(case)
     data = runs(truth, lengths, missing)
     assert simulation.obstacle(problem_of(data, initial=truth, **options)) is None
     fast, general = (
@@ -66,16 +86,16 @@ def test_it_reaches_the_optimum_of_the_general_route(case):
         for estimator in ("kalman", OtherKalman())
     )
     assert fast.converged
-    assert is_monotone(fast)
+    assert "ridge" in options or is_monotone(fast)
     assert fast.log_likelihood == pytest.approx(sk.log_likelihood(fast.model, data), abs=1e-3)
-    assert fast.log_likelihood == pytest.approx(general.log_likelihood, abs=0.05)
+    assert fast.log_likelihood == pytest.approx(general.log_likelihood, abs=0.2 if "ridge" in options else 0.05)
     assert response_error(fast.model, general.model) < 0.01
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_gradient_matches_differences(case):
     lengths, missing, options = CASES[case]
-    truth = output_error(states=5)
+    truth = truth_for(case, states=5)
     problem = problem_of(runs(truth, lengths, missing), initial=truth, **options)
     criterion = Criterion(problem, problem.start(), shrinkage=30.0)
     size = len(criterion.linearise(criterion.start)[0])
@@ -89,7 +109,7 @@ def test_the_gradient_matches_differences(case):
 
 
 def test_the_plain_recursions_agree_with_the_compiled_ones(monkeypatch):
-    truth = output_error(states=5)
+    truth = truth_for("bilinear with a curve", states=5)
     problem = problem_of(record(truth, 600, missing=0.2), initial=truth, fixed={"D": 0})
     results = []
     for recursions in (compilation.recursions(), compilation.Recursions(plain.simulate, plain.differentiate)):
@@ -98,6 +118,35 @@ def test_the_plain_recursions_agree_with_the_compiled_ones(monkeypatch):
         results.append(criterion.linearise(criterion.start))
     for compiled, in_numpy in zip(*results, strict=True):
         np.testing.assert_allclose(compiled, in_numpy, atol=1e-9 * np.abs(in_numpy).max())
+
+
+def test_a_pole_that_wants_out_slides_along_the_unit_circle():
+    truth = sk.create_model(
+        "linear",
+        A=np.diag([1.004, 0.6]),
+        B=[[0.1], [1]],
+        C=[[1, 1]],
+        initial_cov=0,
+        process_cov=0,
+        measurement_cov=0.01,
+    )
+    options = {"initial": truth, "identifier": "ml", "focus": "simulation", "stable": True}
+    fast, general = (sk.identify(record(truth), estimator=item, **options) for item in ("kalman", OtherKalman()))
+    assert 0.999 < np.abs(poles(fast.model)).max() < 1
+    assert fast.converged
+    assert fast.log_likelihood > general.log_likelihood - 0.1
+
+
+def test_a_high_order_is_refined_in_modes_and_handed_back_in_its_own_basis():
+    truth = random_model(2, 11, 2, 3, "linear", noise=1e-5).replace(process_cov=0)
+    data = record(truth, 400)
+    assert in_modes(problem_of(data, initial=truth), truth) is not None
+    assert in_modes(problem_of(data, initial=truth, fixed={"B": truth.B}), truth) is None
+    fit = sk.identify(data, initial=truth, identifier={"name": "ml", "tolerance": 0.05}, focus="simulation")
+    assert fit.log_likelihood == pytest.approx(sk.log_likelihood(fit.model, data), abs=1e-3)
+    assert fit.log_likelihood > sk.log_likelihood(truth, data) + 20
+    assert response_error(fit.model, truth) < 0.01
+    assert np.linalg.norm(fit.model.A - truth.A) < 0.3 * np.linalg.norm(truth.A)
 
 
 def shrunk(data, start, shrinkage):

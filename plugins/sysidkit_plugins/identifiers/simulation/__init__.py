@@ -35,8 +35,8 @@ def obstacle(problem: sk.Problem) -> str | None:
     all_free = not {first_mean, "initial_cov"} & problem.fixed.keys()
     if not all_free and problem.held("initial_cov").any():
         return "the first state is held, but initial_cov is not held at 0"
-    if problem.ridge or problem.stable:
-        return "ridge or stable is set"
+    if "B_ramp" in problem.model.parameters or problem.signals.steps is not None:
+        return "the inputs are not held over even steps"
     return None
 
 

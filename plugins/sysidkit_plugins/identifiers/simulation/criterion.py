@@ -1,6 +1,7 @@
 """What a simulation fit maximises: the log-likelihood, less the ridge, the shrinkage and the barrier of `stable`."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,9 @@ from sysidkit_plugins.identifiers.simulation.layout import Layout
 from sysidkit_plugins.identifiers.simulation.likelihood import Likelihood, Trial
 from sysidkit_plugins.identifiers.simulation.scattered_starts import ScatteredStarts
 from sysidkit_plugins.identifiers.simulation.shrinkage import metric
+
+_COVARIANCES = ("measurement_cov", "initial_cov")
+_BARRIER_BEND = 50.0  # A barrier -w log(d) has the curvature slope^2 / w, and `Problem.barrier` has w = 0.02.
 
 
 class Point(NamedTuple):
@@ -58,6 +62,15 @@ class Criterion:
         if self._precision is not None:
             slope = slope - self._precision @ (vector - self._centre)[self._free]
             curvature = curvature + self._precision
+        if self._problem.ridge:
+            form = self._form(vector)
+            slope = slope - self._free_entries(self._problem.penalty_terms(form)[0]._asdict())
+            curvature = curvature + self._block_diagonal(self._problem.penalty_curvature(form))
+        if self._problem.stable:
+            barrier = self._problem.barrier(self._form(vector))
+            push = self._free_entries(barrier.gradient)
+            slope = slope - push
+            curvature = curvature + _BARRIER_BEND * np.outer(push, push)
         return slope, curvature
 
     def model(self, point: Point) -> sk.Model:
@@ -69,10 +82,32 @@ class Criterion:
         if self._precision is not None:
             change = (vector - self._centre)[self._free]
             total += float(change @ self._precision @ change) / 2
+        if self._problem.ridge:
+            total += self._problem.penalty(self._start.with_parameters(self._layout.arrays(vector)))
+        if self._problem.stable:
+            total += self._problem.barrier(self._form(vector)).value
         return total
 
+    def _form(self, vector: sk.Array) -> sk.StateSpace:
+        form = self._start.with_parameters(self._layout.arrays(vector)).state_space()
+        assert form is not None
+        return form
 
-_COVARIANCES = ("measurement_cov", "initial_cov")
+    def _free_entries(self, arrays: Mapping[str, sk.Array]) -> sk.Array:
+        """Arrays that are left out count as 0."""
+        zeros = self._layout.arrays(np.zeros(self._layout.size))
+        return self._layout.vector({**zeros, **arrays})[self._free]
+
+    def _block_diagonal(self, blocks: Mapping[str, sk.Array]) -> sk.Array:
+        """A matrix over the free entries, from one over all entries of each array."""
+        result = np.zeros((self._free.sum(),) * 2)
+        position = np.cumsum(self._free) - 1
+        for name, block in blocks.items():
+            place = self._layout.places[name].ravel()
+            is_free = self._free[place]
+            target = position[place[is_free]]
+            result[target[:, None], target] = block[is_free][:, is_free]
+        return result
 
 
 def has_scattered_starts(problem: sk.Problem) -> bool:

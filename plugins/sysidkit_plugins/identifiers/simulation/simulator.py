@@ -31,9 +31,10 @@ class Simulator:
     def __init__(self, problem: sk.Problem, layout: Layout, free: NDArray[np.bool_]) -> None:
         signals = problem.signals
         ones = np.ones((len(signals.y), 1))
-        self._g = np.hstack([signals.u, ones])
-        self._a = ones
-        self._phi = np.array(signals.features(problem.model))
+        known = signals.known(problem.model)
+        self._g = np.hstack([known.inputs, ones])
+        self._a = np.hstack([ones, known.transition])
+        self._phi = np.array(known.observation)
         self._y = signals.y
         self._missing = np.isnan(signals.y) if np.isnan(signals.y).any() else None
         self._layout = layout

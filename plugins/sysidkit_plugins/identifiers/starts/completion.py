@@ -1,0 +1,99 @@
+"""Turns a sequence of states into a whole form, by regressing the outputs on it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+import sysidkit as sk
+from sysidkit_plugins.identifiers.starts.record import Record
+from sysidkit_plugins.identifiers.starts.regression import Rows, gram_of, products, regress, ridged, whitener
+
+_MOST_RADIUS = 1 - 1e-5  # Driven states must not blow up, but may be as slow as any record is long.
+_NOISE_SHARE = 0.1  # Of what the regression leaves, the part that process noise is to build up.
+
+
+class _Observation(NamedTuple):
+    C: sk.Array
+    D: sk.Array
+    offset: sk.Array
+    left: sk.Array
+    """The covariance of what the regression leaves."""
+    spread: sk.Array
+    """The states' own covariance."""
+
+
+def from_filtered_states(record: Record, x: sk.Array, rows: Rows) -> sk.StateSpace:
+    """For states that have seen the past outputs, so that the transition can be regressed too."""
+    n = record.order
+    moving = rows[record.after[rows] > 0]
+
+    def regressors(t: Rows) -> list[sk.Array]:
+        return [x[t], products(record.a[t], x[t]), record.g[t], record.ones(t)]
+
+    M, Q = regress(moving, regressors, lambda t: x[t + 1])
+    blocks = 1 + record.a.shape[1]
+    dynamics = M[:, : blocks * n].reshape(n, blocks, n).transpose(1, 0, 2)
+    seen = _observe(record, x, rows)
+    Q = Q + _share(seen) * 1e-3 * seen.spread
+    form = _form(seen, dynamics[0], M[:, blocks * n : -1], M[:, -1], Q)
+    if record.a.size:
+        form = form._replace(N=dynamics[1:])
+    if record.is_correlated:
+        coefficients = np.column_stack([*seen.C, seen.D, seen.offset])
+
+        def errors(t: Rows) -> list[sk.Array]:
+            fitted = np.hstack([record.seen(t, x[t]), record.direct(t)]) @ coefficients.T
+            return [x[t + 1] - np.hstack(regressors(t)) @ M.T, record.y[t] - fitted]
+
+        joint = ridged(gram_of(moving, errors) / len(moving), 1e-2)
+        form = form._replace(process_cov=joint[:n, :n], cross_cov=joint[:n, n:], measurement_cov=joint[n:, n:])
+    return form.in_basis(whitener(seen.spread))
+
+
+def from_dynamics(record: Record, A: sk.Array, B: sk.Array) -> sk.StateSpace:
+    """The best observation of the states that the inputs drive through `A` and `B`."""
+    A = A / max(1.0, np.abs(np.linalg.eigvals(A)).max() / _MOST_RADIUS)
+    x = np.vstack([driven(A, B, record.g[rows]) for rows in record.experiments])
+    seen = _observe(record, x, record.usable)
+    T = whitener(seen.spread)
+    form = _form(seen, A, B, np.zeros(len(A)), seen.spread).in_basis(T)
+    # Noise builds up in a slow state, so that state gets less of it at each step.
+    Q = np.linalg.inv(built_up(form.A, np.eye(len(A)), record.longest))
+    return form._replace(process_cov=_NOISE_SHARE * _share(seen) * (Q + Q.T) / 2)
+
+
+def driven(A: sk.Array, B: sk.Array, inputs: sk.Array, first: sk.Array | None = None) -> sk.Array:
+    """The states of x[t+1] = A x[t] + B inputs[t], from `first` or from rest."""
+    rest = np.zeros(len(A))
+    unused = np.empty(0)
+    form = sk.StateSpace(A, B, unused, unused, rest, unused, rest if first is None else first, unused, unused, unused)
+    return form.states(inputs)
+
+
+def built_up(A: sk.Array, Q: sk.Array, samples: int) -> sk.Array:
+    """The sum of A^k Q A'^k over at least that many steps."""
+    for _ in range(math.ceil(math.log2(samples))):
+        Q = Q + A @ Q @ A.T
+        A = A @ A
+    return Q
+
+
+def _observe(record: Record, x: sk.Array, rows: Rows) -> _Observation:
+    coefficients, left = regress(rows, lambda t: [record.seen(t, x[t]), record.direct(t)], lambda t: record.y[t])
+    features = record.phi.shape[1]
+    through_state, direct = np.hsplit(coefficients, [features * record.order])
+    C = through_state.reshape(-1, features, record.order).transpose(1, 0, 2)
+    spread = ridged(gram_of(rows, lambda t: [x[t]]) / len(rows), 1e-6)
+    return _Observation(C, direct[:, :-1], direct[:, -1], left, spread)
+
+
+def _share(seen: _Observation) -> float:
+    """How much of the outputs' variance, which is 1, the regression leaves."""
+    return float(np.clip(np.trace(seen.left) / len(seen.left), 1e-8, 0.5))
+
+
+def _form(seen: _Observation, A: sk.Array, B: sk.Array, offset: sk.Array, Q: sk.Array) -> sk.StateSpace:
+    # What the regression leaves is shared between both noises, as EM can shrink a variance but is slow to grow one.
+    R = seen.left / 2 + 1e-3 * np.diag(seen.left.diagonal()) + 1e-10 * np.eye(len(seen.left))
+    return sk.StateSpace(A, B, seen.C, seen.D, offset, seen.offset, np.zeros(len(A)), seen.spread, Q, R)

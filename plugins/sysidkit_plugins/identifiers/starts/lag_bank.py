@@ -1,0 +1,95 @@
+"""A start that sees every time scale at once, where the others see a few dozen samples.
+
+The inputs drive a bank of lags whose time constants double from under a sample to a fifth of the record. The
+outputs are regressed on the bank, and that large model is cut to the order by balanced truncation.
+"""
+
+import math
+
+import numpy as np
+
+import sysidkit as sk
+from sysidkit_plugins.identifiers.starts.completion import built_up, driven, from_dynamics
+from sysidkit_plugins.identifiers.starts.record import Record
+from sysidkit_plugins.identifiers.starts.regression import CHUNK, Rows, regress, ridged
+
+_FASTEST = 0.5  # Samples.
+_SLOWEST = 0.2  # Of the longest experiment. A slower lag looks like an integrator, which the cascade can build.
+_RIDGE = 1e-5  # A slow input leaves the fast lags nearly collinear.
+_ROWS_PER_COLUMN = 4
+_MOST_COLUMNS = 400  # Of the regression. The cost grows with their square.
+_MOST_ROWS = 8192  # Enough for a start. A longer record is sampled.
+_GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples spread evenly, and keep step with no periodic input.
+
+
+def lag_bank(record: Record) -> sk.StateSpace:
+    inputs = record.g.shape[1]
+    features = record.phi.shape[1]
+    lag_A, lag_B = _orthonormal_cascade(_poles(record))
+    size = inputs * len(lag_A)
+    # One more bank is struck as each experiment begins, and takes up the response to the unknown first state.
+    A = np.kron(np.eye(inputs + 1), lag_A)
+    B = np.kron(np.eye(inputs + 1), lag_B)
+    rows = _sampled(record.usable)
+    x = _states(record, A, B[:, :-1], B[:, -1], rows)
+    coefficients, _ = regress(
+        np.arange(len(rows)),
+        lambda i: [record.seen(rows[i], x[i, :size]), x[i, size:], record.direct(rows[i])],
+        lambda i: record.y[rows[i]],
+        ridge=_RIDGE,
+    )
+    C = coefficients[:, : features * size].reshape(-1, size)
+    A = A[:size, :size]
+    reached = ridged(x[:, :size].T @ x[:, :size] / len(x), 1e-8)
+    left, right = _balanced(reached, built_up(A.T, C.T @ C, 4 * len(record.y)), record.order)
+    return from_dynamics(record, left @ A @ right, left @ B[:size, :-1])
+
+
+def _poles(record: Record) -> sk.Array:
+    inputs = record.g.shape[1]
+    slowest = max(max(rows.stop - rows.start for rows in record.experiments) * _SLOWEST, 2.0)
+    columns = record.phi.shape[1] * inputs + 1
+    room = min(len(record.usable) // (_ROWS_PER_COLUMN * columns), _MOST_COLUMNS // columns)
+    least = math.ceil(record.order / inputs)
+    wanted = max(math.ceil(math.log2(slowest / _FASTEST)) + 1, 2 * least)
+    return np.exp(-1 / np.geomspace(_FASTEST, slowest, max(min(wanted, room), least, 2)))
+
+
+def _orthonormal_cascade(poles: sk.Array) -> tuple[sk.Array, sk.Array]:
+    """Takenaka and Malmquist's basis: each lag follows the all-pass filters of those before it."""
+    gains = np.sqrt(1 - poles**2)
+    system = np.zeros((len(poles), len(poles) + 1))  # [A, B]
+    passed = np.zeros(len(poles) + 1)  # The signal that reaches the next lag, in terms of [x, u].
+    passed[-1] = 1.0
+    for i, (pole, gain) in enumerate(zip(poles, gains, strict=True)):
+        system[i] = gain * passed
+        system[i, i] = pole
+        passed = -pole * passed
+        passed[i] = gain
+    return system[:, :-1], system[:, -1:]
+
+
+def _sampled(rows: Rows) -> Rows:
+    if len(rows) <= _MOST_ROWS:
+        return rows
+    return rows[np.unique((np.arange(_MOST_ROWS) * _GOLDEN % 1 * len(rows)).astype(int))]
+
+
+def _states(record: Record, A: sk.Array, B: sk.Array, first: sk.Array, rows: Rows) -> sk.Array:
+    """The states at `rows`. They are many, so only a chunk of the others is held at a time."""
+    parts = []
+    for experiment in record.experiments:
+        state = first
+        for start in range(experiment.start, experiment.stop, CHUNK):
+            stop = min(start + CHUNK, experiment.stop)
+            x = driven(A, B, record.g[start:stop], state)
+            parts.append(x[rows[slice(*np.searchsorted(rows, [start, stop]))] - start])
+            state = A @ x[-1] + B @ record.g[stop - 1]
+    return np.vstack(parts)
+
+
+def _balanced(reached: sk.Array, shown: sk.Array, order: int) -> tuple[sk.Array, sk.Array]:
+    """The projection, and its right inverse, onto the states that the inputs move most and the outputs show best."""
+    root = np.linalg.cholesky(reached)
+    kept = np.linalg.eigh(root.T @ shown @ root)[1][:, ::-1][:, :order]
+    return np.linalg.solve(root.T, kept).T, root @ kept

@@ -1,0 +1,43 @@
+"""The linear model inside a richer family, as a problem of its own, which is far cheaper to fit."""
+
+import attrs
+import numpy as np
+
+import sysidkit as sk
+
+
+def has_linear_part(problem: sk.Problem) -> bool:
+    """Whether the family is a linear model plus free extra terms."""
+    known = problem.signals.known(problem.model)
+    inputs = problem.signals.u.shape[1]
+    extras = [problem.held("C")[1:], problem.held("B")[:, inputs:], problem.held("D")[:, inputs:]]
+    if "N" in problem.model.parameters:
+        extras.append(problem.held("N"))
+    is_constant = (known.observation[:, 0] == 1).all()
+    return bool(is_constant and problem.held("C")[0].any() and any(np.isnan(extra).any() for extra in extras))
+
+
+def linear_part(problem: sk.Problem) -> sk.Problem:
+    signals = problem.signals
+    inputs = signals.u.shape[1]
+    g = signals.known(problem.model).inputs[:, :inputs]
+    return attrs.evolve(
+        problem,
+        signals=sk.Signals(g, signals.y, signals.bounds, signals.dt),
+        model=sk.MatrixModel(**_cut(problem.model.parameters, inputs)),
+        fixed={name: held for name, held in _cut(dict(problem.fixed), inputs).items() if not np.isnan(held).all()},
+        ridge=0.0,
+    )
+
+
+def embedded(problem: sk.Problem, linear: sk.Model) -> sk.Model:
+    """A model of the linear part as one of the whole family, with the extra terms at 0."""
+    values = {name: np.zeros(value.shape) for name, value in problem.model.parameters.items()}
+    for name, value in linear.parameters.items():
+        values[name][tuple(map(slice, value.shape))] = value
+    return problem.admit(problem.model.with_parameters(values))
+
+
+def _cut(arrays: dict[str, sk.Array], inputs: int) -> dict[str, sk.Array]:
+    kept = {"B": np.s_[:, :inputs], "B_ramp": np.s_[:, :inputs], "D": np.s_[:, :inputs], "C": np.s_[:1]}
+    return {name: value[kept.get(name, ...)] for name, value in arrays.items() if name != "N"}
