@@ -23,22 +23,23 @@ class OtherKalman(Kalman):
     """Not the built-in class, so `ml` takes the general route."""
 
 
+class Caught(Exception):
+    pass
+
+
 @attrs.frozen
 class Spy(sk.Identifier):
-    """Keeps the problem that an identifier would get."""
-
     handles: ClassVar = WHOLE_FORM
-    problems: list = attrs.Factory(list)
 
     def identify(self, problem):
-        self.problems.append(problem)
-        return sk.create("identifier", {"name": "ml", "max_iterations": 0}).identify(problem)
+        raise Caught(problem)
 
 
 def problem_of(data, **options):
-    spy = Spy()
-    sk.identify(data, identifier=spy, focus="simulation", **options)
-    return spy.problems[0]
+    """The problem that an identifier would get."""
+    with pytest.raises(Caught) as caught:
+        sk.identify(data, identifier=Spy(), focus="simulation", **options)
+    return caught.value.args[0]
 
 
 def output_error(seed=0, states=3, inputs=2, outputs=2):
@@ -89,7 +90,8 @@ def test_it_reaches_the_optimum_of_the_general_route(case):
     assert "ridge" in options or is_monotone(fast)
     assert fast.log_likelihood == pytest.approx(sk.log_likelihood(fast.model, data), abs=1e-3)
     assert fast.log_likelihood == pytest.approx(general.log_likelihood, abs=0.2 if "ridge" in options else 0.05)
-    assert response_error(fast.model, general.model) < 0.01
+    ours, theirs = (sk.simulate(fit.model, data["u"].values[:100])["y"].values[20:] for fit in (fast, general))
+    assert np.linalg.norm(ours - theirs) < 0.01 * np.linalg.norm(theirs)
 
 
 @pytest.mark.parametrize("case", CASES)
