@@ -1,11 +1,14 @@
 """The figures of `describe` as rows of a fit's summary."""
 
+from typing import Any
+
 import numpy as np
 
 from sysidkit.arrays import Array
 from sysidkit.diagnostics.process_figures import Figures
 from sysidkit.errors import SysidError
 from sysidkit.inference.labels import channel_names, time_unit_of
+from sysidkit.inference.linear_system import by_magnitude
 from sysidkit.inference.linearisation import horizon_of
 from sysidkit.inference.operating_point import is_linear, mean_input
 from sysidkit.interfaces.fit import Fit
@@ -16,6 +19,23 @@ MOST_POLES = 5
 NO_OVERSHOOT = 0.9  # At this damping a step overshoots by 0.15%: the pair is two lags to the eye.
 # Each unit's length in seconds, and the count from which it reads better than the next.
 _LONGER_UNITS = (("d", 86400, 3), ("h", 3600, 2), ("min", 60, 5))
+
+
+def usual_poles(fit: Fit) -> Any:
+    """The discrete poles, largest first. Those of bilinear dynamics move with the input, and are taken at its mean."""
+    form = fit.model.state_space()
+    if form is None:
+        return np.empty(0, complex)
+    A = form.A
+    if form.N is not None and form.N.any():
+        point = mean_input(fit)
+        if point is None:
+            return np.empty(0, complex)
+        try:
+            A = form.transitions(fit.model.transition_features(point[None]))[0]
+        except SysidError:  # A stored model's features may have gone with its plugin.
+            return np.empty(0, complex)
+    return by_magnitude(np.linalg.eigvals(A).astype(complex))
 
 
 def process_rows(fit: Fit) -> list[tuple[str, str]]:

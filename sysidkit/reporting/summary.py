@@ -13,7 +13,7 @@ import xarray as xr
 from sysidkit.diagnostics.bad_readings import listed_rows
 from sysidkit.plugin_system.components import plain
 from sysidkit.reporting.estimate_rows import estimate_rows
-from sysidkit.reporting.process_rows import process_rows
+from sysidkit.reporting.process_rows import process_rows, usual_poles
 from sysidkit.storage.fits import family_of
 
 if TYPE_CHECKING:
@@ -31,12 +31,6 @@ _STOPS = {
 
 def labels(channels: Any) -> list[str]:
     return [f"{name} [{unit}]" if unit else name for name, unit in channels.items()]
-
-
-def _poles(fit: Fit) -> Any:
-    form = fit.model.state_space()
-    poles = np.linalg.eigvals(form.A).astype(complex) if form is not None else np.empty(0, complex)
-    return poles[np.argsort(-np.abs(poles), kind="stable")]
 
 
 def facts(fit: Fit) -> list[tuple[str, str]]:
@@ -71,7 +65,7 @@ def facts(fit: Fit) -> list[tuple[str, str]]:
         ("AIC, BIC", f"{fit.aic:.1f}, {fit.bic:.1f}" if fit.estimates is not None else ""),
         (
             "Poles",
-            ", ".join(f"{p.real:.4g}" + f" +/- {p.imag:.4g}j" * bool(p.imag) for p in _poles(fit) if p.imag >= 0),
+            ", ".join(f"{p.real:.4g}" + f" +/- {p.imag:.4g}j" * bool(p.imag) for p in usual_poles(fit) if p.imag >= 0),
         ),
         *process_rows(fit),
     ]
@@ -155,7 +149,7 @@ def as_data(fit: Fit) -> dict[str, Any]:
             "stop_reason": fit.stop_reason,
             "iterations": fit.history.sizes["iteration"] - 1,
             "starts_agreed": fit.starts_agreed,
-            "poles": [[pole.real, pole.imag] for pole in _poles(fit)],
+            "poles": [[pole.real, pole.imag] for pole in usual_poles(fit)],
             "parameters": fit.model.parameters,
             "validation": {name: item.values for name, item in scores.items() if not {"time", "lag"} & set(item.dims)},
             "candidates": [] if fit.candidates is None else fit.candidates.to_dataframe().to_dict("records"),

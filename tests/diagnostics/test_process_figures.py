@@ -122,6 +122,13 @@ def test_the_summary_has_the_figures_in_the_users_units(heater, fit, tmp_path):
     assert "with damping" in repr(fit)
 
 
+def test_the_summary_gives_bilinear_poles_at_the_mean_input(fit):
+    parameters = linear(0.5, 1, 1).parameters | {"C": np.ones((2, 1, 1)), "N": [[[0.01]]]}
+    provenance = fit.provenance | {"input_mean": [30.0]}
+    text = repr(attrs.evolve(fit, model=sk.create_model("bilinear", **parameters), provenance=provenance))
+    assert ["Poles", "0.8"] in [line.split() for line in text.splitlines()]
+
+
 def test_a_nonlinear_fit_is_described_at_its_mean_input_and_warns_far_from_it(fit, data):
     assert_allclose(sk.describe(fit)["operating_point"], data["u"].mean("time"))
     with pytest.warns(sk.SysidWarning, match="outside the training record"):
