@@ -9,9 +9,12 @@ import attrs
 import numpy as np
 import xarray as xr
 
+from sysidkit.arrays import Array
 from sysidkit.data.dataset import dataset
 from sysidkit.data.signals import Signals
+from sysidkit.inference.simulation import simulated
 from sysidkit.interfaces.estimator import StateEstimator
+from sysidkit.interfaces.first_state import suited_to
 from sysidkit.interfaces.model import Model
 from sysidkit.interfaces.parameter import declarations
 from sysidkit.options import build
@@ -34,7 +37,13 @@ class Case:
             return self.given_data.copy(deep=True)
         rng = np.random.default_rng(0)
         u = rng.standard_normal((120, self.model.sizes["input"]))
-        return dataset(u, self.model.simulate(u, rng), self.model.dt or 1.0)
+        dt = self.model.dt or 1.0
+        return dataset(u, self.simulated(u, dt, rng).y, dt)
+
+    def simulated(self, u: Array, dt: float, rng: np.random.Generator) -> Signals:
+        """One experiment of the model, with noise."""
+        blank = Signals(u, np.zeros((len(u), self.model.sizes["output"])), np.array([0, len(u)]), dt)
+        return attrs.evolve(blank, y=simulated(suited_to(self.model, 1), blank, rng))
 
     @functools.cached_property
     def signals(self) -> Signals:
@@ -74,7 +83,9 @@ def options_round_trip(case: Case) -> None:
 
 def gradient(case: Case) -> None:
     """The gradient agrees with central differences, along a random direction in each parameter."""
-    model, signals, rng = case.model, Signals.from_dataset(case.with_gaps()), np.random.default_rng(2)
+    model = case.model
+    signals = Signals.from_dataset(case.with_gaps())
+    rng = np.random.default_rng(2)
     value, slopes = case.estimator.gradient(model, signals)
     expect(np.isclose(value, case.estimator.log_likelihood(model, signals)), "gradient returns another log-likelihood.")
     for name, array in model.parameters.items():
@@ -91,7 +102,8 @@ def gradient(case: Case) -> None:
             case.estimator.log_likelihood(model.with_parameters({name: np.asarray(array + step * direction)}), signals)
             for step in (-1e-6, 1e-6)
         )
-        ours, theirs = float(np.sum(slopes[name] * direction)), (high - low) / 2e-6
+        ours = float(np.sum(slopes[name] * direction))
+        theirs = (high - low) / 2e-6
         expect(
             abs(ours - theirs) <= 1e-4 * abs(theirs) + 1e-7 * (1 + abs(value)),
             f"Along {name}, the gradient gives {ours:.8g} and finite differences give {theirs:.8g}.",

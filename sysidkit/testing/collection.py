@@ -1,5 +1,6 @@
 """Gathers the checks that apply to a component."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -8,14 +9,19 @@ from typing import Any
 import attrs
 import xarray as xr
 
+from sysidkit.data.signals import Signals
 from sysidkit.errors import SysidError, SysidWarning
 from sysidkit.files.atomic import PathLike
+from sysidkit.interfaces.first_state import suited_to
 from sysidkit.interfaces.model import Model
+from sysidkit.interfaces.parameter import is_built_in
+from sysidkit.interfaces.parts import MEANINGS
 from sysidkit.plugin_system import registry
-from sysidkit.plugin_system.components import create, create_model
+from sysidkit.plugin_system.components import create
 from sysidkit.plugin_system.registry import Default
-from sysidkit.testing import estimators, identifiers, models, readers, steps
+from sysidkit.testing import estimators, handling, identifiers, models, readers, steps
 from sysidkit.testing.case import Case, gradient, options_round_trip, pickling
+from sysidkit.testing.trials import standard_model
 
 Function = Callable[[Case], None]
 
@@ -41,55 +47,67 @@ class Check:
         return self.name
 
 
-def _functions(kind: str, case: Case) -> list[Function]:
-    provides = case.estimator.provides
-    if kind == "model":
-        with_form = [models.valid_form, models.features_by_row] * (case.model.state_space() is not None)
-        evaluated = [gradient] * provides("gradient") + [models.simulation_matches_likelihood] * provides("innovations")
-        return [
-            models.immutable,
-            models.determinism,
-            models.input_unchanged,
-            models.storage_round_trip,
-            *with_form,
-            *evaluated,
-        ]
-    if kind == "estimator":
-        optional = gradient, estimators.innovations, estimators.smooth, estimators.moments
-        required = (
-            estimators.missing_data,
-            estimators.experiments_add,
-            estimators.determinism,
-            estimators.input_unchanged,
-        )
-        return [*required, *(function for function in optional if provides(function.__name__))]
-    if kind == "identifier":
-        return [
-            identifiers.true_likelihood,
-            identifiers.never_worse,
-            identifiers.held_entries,
-            identifiers.missing_data,
-            identifiers.determinism,
-            identifiers.input_unchanged,
-            identifiers.storage_round_trip,
-        ]
-    if kind == "step":
-        return [steps.declares_results, steps.determinism, steps.input_unchanged]
+def _for_model(case: Case) -> list[Function]:
+    functions: list[Function] = [
+        models.immutable,
+        models.determinism,
+        models.input_unchanged,
+        models.storage_round_trip,
+    ]
+    if case.model.state_space() is not None:
+        functions += [models.valid_form, models.features_by_row]
+        if is_built_in(type(case.model), "delays") and case.model.sizes["input"]:
+            functions.append(models.delays)
+    if case.estimator.provides("gradient"):
+        functions.append(gradient)
+    if case.estimator.provides("innovations"):
+        functions.append(models.simulation_matches_likelihood)
+    return functions
+
+
+def _for_estimator(case: Case) -> list[Function]:
+    optional = (gradient, estimators.innovations, estimators.smooth, estimators.moments)
+    return [
+        estimators.missing_data,
+        estimators.experiments_add,
+        estimators.determinism,
+        estimators.input_unchanged,
+        *(function for function in optional if case.estimator.provides(function.__name__)),
+        handling.handles_names,
+    ]
+
+
+def _for_identifier(case: Case) -> list[Function]:
+    return [
+        identifiers.true_likelihood,
+        identifiers.never_worse,
+        identifiers.held_entries,
+        identifiers.missing_data,
+        identifiers.determinism,
+        identifiers.input_unchanged,
+        identifiers.storage_round_trip,
+        handling.handles_names,
+    ]
+
+
+def _for_reader(case: Case) -> list[Function]:
     if case.path is None:
         raise SysidError("To check a reader, give the path of a sample file.")
     return [readers.claims_only_its_own, readers.columns, readers.determinism, readers.input_unchanged]
 
 
-def _standard_model() -> Model:
-    return create_model(
-        Default("bilinear_observation"),
-        A=[[0.7, -0.4], [0.4, 0.6]],
-        B=[[1.0], [-0.5]],
-        C=[[[1.0, -0.3], [0.2, 0.8]], [[0.4, 0.3], [-0.3, 0.1]]],
-        initial_cov=[[0.5, 0.1], [0.1, 0.5]],
-        process_cov=[[0.04, 0.01], [0.01, 0.04]],
-        measurement_cov=[[0.1, 0.03], [0.03, 0.1]],
-    )
+def _for_step(case: Case) -> list[Function]:
+    return [steps.declares_results, steps.determinism, steps.input_unchanged]
+
+
+_FUNCTIONS = {
+    "model": _for_model,
+    "estimator": _for_estimator,
+    "identifier": _for_identifier,
+    "reader": _for_reader,
+    "step": _for_step,
+}
+_FOR_EACH_PART = {"estimator": handling.estimator_handles, "identifier": handling.identifier_handles}
 
 
 def checks(
@@ -104,32 +122,65 @@ def checks(
 
     Parameters
     ----------
+    component
+        The instance to check.
     model, estimator
-        What to try the component with. The default model is a small bilinear one.
+        What to try the component with. By default, a small bilinear model and the estimator that the model names.
     data
         A record. By default one is simulated from the model.
     path
         For a reader, a sample file.
+
+    Returns
+    -------
+    list of Check
+        Calling one raises `AssertionError`, with the cause, if the component fails it.
+
+    Examples
+    --------
+    >>> import sysidkit as sk
+    >>> for check in sk.testing.checks(sk.create("estimator", "dense")):
+    ...     if check.name in ("missing_data", "handles_cross_cov"):
+    ...         check()
     """
     kind = next((kind for kind in registry.INTERFACES if isinstance(component, registry.interface(kind))), None)
     if kind is None:
         raise SysidError(f"Give an instance of one of {', '.join(registry.INTERFACES.values())}, not {component!r}.")
-    model = component if kind == "model" else model or _standard_model()
+    model = component if kind == "model" else model or standard_model()
     estimator = component if kind == "estimator" else estimator or model.default_estimator or Default("kalman")
     case = Case(
         component,
-        model,
+        suited_to(model, 1 if data is None else len(Signals.from_dataset(data).experiments)),
         create("estimator", estimator),
         data,
         None if path is None else Path(path),
     )
-    return [
-        Check(function.__name__, function, case) for function in (pickling, options_round_trip, *_functions(kind, case))
-    ]
+    functions = {function.__name__: function for function in (pickling, options_round_trip, *_FUNCTIONS[kind](case))}
+    if kind in _FOR_EACH_PART:
+        for part in MEANINGS:
+            if handling.can_try(case, part):
+                functions[f"handles_{part}"] = functools.partial(_FOR_EACH_PART[kind], part)
+    return [Check(name, function, case) for name, function in functions.items()]
 
 
 def suite(component: Any, **context: Any) -> Callable[[Check], None]:
-    """A pytest test with one case for each of `checks(component, **context)`. Assign it to a `test_...` name."""
+    """A pytest test with one case for each check that applies to a component.
+
+    Parameters
+    ----------
+    component, context
+        As for `checks`.
+
+    Returns
+    -------
+    function
+        Assign it to a name that begins with `test_`, in a test module.
+
+    Examples
+    --------
+    >>> import sysidkit as sk
+    >>> test_conformance = sk.testing.suite(sk.create("estimator", "dense"))
+    """
     import pytest
 
     @pytest.mark.parametrize("check", checks(component, **context), ids=str)

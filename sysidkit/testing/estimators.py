@@ -1,5 +1,7 @@
 """Checks of a state estimator."""
 
+import functools
+
 import attrs
 import numpy as np
 
@@ -9,7 +11,8 @@ from sysidkit.testing.case import Case, expect, same
 
 def missing_data(case: Case) -> None:
     """A missing output adds nothing to the likelihood: it is neither a zero nor a NaN."""
-    signals, value = case.signals, lambda record: case.estimator.log_likelihood(case.model, record)
+    signals = case.signals
+    value = functools.partial(case.estimator.log_likelihood, case.model)
     y = signals.y.copy()
     y[-10:] = np.nan
     expect(
@@ -63,7 +66,8 @@ def innovations(case: Case) -> None:
 
 
 def smooth(case: Case) -> None:
-    states, half = case.estimator.smooth(case.model, case.signals), len(case.signals.y) // 2
+    states = case.estimator.smooth(case.model, case.signals)
+    half = len(case.signals.y) // 2
     early = case.estimator.smooth(case.model, case.signals.window(slice(half)))
     size = np.abs(states.filtered_mean).max(axis=0)
     for name, mean in (("filtered", early.filtered_mean), ("last smoothed", early.smoothed_mean)):
@@ -76,13 +80,19 @@ def smooth(case: Case) -> None:
 
 def moments(case: Case) -> None:
     signals = Signals.from_dataset(case.with_gaps())
-    sums, runs = case.estimator.moments(case.model, signals), len(signals.bounds) - 1
+    sums = case.estimator.moments(case.model, signals)
+    runs = len(signals.experiments)
     counts = len(signals.y) - runs, int((~np.isnan(signals.y)).any(axis=1).sum()), runs
     expect(tuple(part.samples for part in sums[1:]) == counts, f"The three regressions should count {counts} samples.")
     expect(
         np.isclose(sums.log_likelihood, case.estimator.log_likelihood(case.model, signals)),
         "Its log-likelihood differs.",
     )
+    if case.model.state_space() is not None:
+        states = case.model.sizes["state"]
+        g, a, phi = (signal.shape[1] for signal in signals.known(case.model))
+        sizes = ((1 + a) * states + g + 1, phi * states + g + 1, 1)
+        expect(tuple(len(part.regressor) for part in sums[1:]) == sizes, f"The regressors should number {sizes}.")
     for part in sums[1:]:
         joint = np.block([[part.regressor, part.cross.T], [part.cross, part.noise]])
         spread = np.sqrt(np.abs(np.diag(joint))) + 1e-300

@@ -20,24 +20,32 @@ def _job(case: Case, data: xr.Dataset, **options: Any) -> Job:
     return prepare(data, identifier=case.component, estimator=case.estimator, initial=case.model, **options)
 
 
+def posed(case: Case, data: xr.Dataset, **options: Any) -> Problem:
+    """The problem as the identifier would get it."""
+    return rescale(_job(case, data, **options).problem)[1]
+
+
 def _solved(case: Case, data: xr.Dataset, **options: Any) -> tuple[Problem, Fit]:
-    problem = rescale(_job(case, data, **options).problem)[1]
+    problem = posed(case, data, **options)
     return problem, case.component.identify(problem)
 
 
-def _is_honest(problem: Problem, fit: Fit) -> bool:
+def is_honest(problem: Problem, fit: Fit) -> bool:
     return bool(np.isclose(fit.log_likelihood, problem.estimator.log_likelihood(fit.model, problem.signals), rtol=1e-7))
 
 
 def true_likelihood(case: Case) -> None:
     problem, fit = _solved(case, case.data)
-    expect(_is_honest(problem, fit), "The fit's log-likelihood is not that of its model.")
+    expect(is_honest(problem, fit), "The fit's log-likelihood is not that of its model.")
     fit.model.replace()
 
 
 def never_worse(case: Case) -> None:
     """An iterative method begins its history at the start, and returns nothing worse."""
-    problem, fit = _solved(case, case.data)
+    expect_no_worse(*_solved(case, case.data))
+
+
+def expect_no_worse(problem: Problem, fit: Fit) -> None:
     if fit.stop_reason != "not_iterative":
         first = problem.estimator.log_likelihood(problem.start(), problem.signals)
         expect(fit.log_likelihood >= first - 1e-8 * abs(first), "The result is less likely than the start.")
@@ -57,9 +65,7 @@ def held_entries(case: Case) -> None:
 
 def missing_data(case: Case) -> None:
     problem, fit = _solved(case, case.with_gaps())
-    expect(
-        np.isfinite(fit.log_likelihood) and _is_honest(problem, fit), "With gaps, the fit's log-likelihood is wrong."
-    )
+    expect(np.isfinite(fit.log_likelihood) and is_honest(problem, fit), "With gaps, the fit's log-likelihood is wrong.")
 
 
 def determinism(case: Case) -> None:
@@ -68,7 +74,7 @@ def determinism(case: Case) -> None:
 
 
 def input_unchanged(case: Case) -> None:
-    problem = rescale(_job(case, case.with_gaps(), offsets=False).problem)[1]
+    problem = posed(case, case.with_gaps(), offsets=False)
 
     def arrays() -> dict[str, Any]:
         held = {f"fixed {name}": value for name, value in problem.fixed.items()}

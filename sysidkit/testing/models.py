@@ -6,12 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from sysidkit.data.signals import Signals
+from sysidkit.arrays import Array
+from sysidkit.interfaces.first_state import suited_to
 from sysidkit.interfaces.fit import Fit, history_of
+from sysidkit.interfaces.schedule import Schedule
 from sysidkit.models.matrix_model import bare
 from sysidkit.plugin_system import registry
 from sysidkit.storage.fits import load
 from sysidkit.testing.case import Case, expect, same
+
+_FEATURES = ("features", "transition_features", "input_features")
 
 
 def immutable(case: Case) -> None:
@@ -21,27 +25,42 @@ def immutable(case: Case) -> None:
 
 
 def valid_form(case: Case) -> None:
-    form, features = bare(case.model).replace().state_space(), case.signals.features(case.model)
-    expect(form is not None and len(form.C) == features.shape[1], "The form needs one matrix C[k] for each feature.")
+    """The arrays are valid, and there is a C[k], an N[j] or a column of B for each feature of its kind."""
+    bare(case.model).replace()
+    Schedule(case.model, case.signals)
 
 
 def features_by_row(case: Case) -> None:
-    """Features depend on their own row of the input, and on no parameter."""
-    model, u = case.model, case.signals.u
-    expect(np.allclose(model.features(u)[5:9], model.features(u[5:9])), "A row of features depends on other rows.")
+    """Features of each kind depend on their own row of the input, and on no parameter."""
+    model = case.model
+    u = case.signals.u
     moved = model.with_parameters({name: np.asarray(0.9 * value) for name, value in model.parameters.items()})
-    expect(np.array_equal(moved.features(u), model.features(u)), "The features depend on the parameters.")
+    for method in _FEATURES:
+        features = getattr(model, method)
+        expect(np.allclose(features(u)[5:9], features(u[5:9])), f"A row of {method} depends on other rows.")
+        expect(np.array_equal(getattr(moved, method)(u), features(u)), f"{method} depends on the parameters.")
+
+
+def delays(case: Case) -> None:
+    """With delays, the model sees what it would see of shifted inputs without them."""
+    lags = tuple(range(1, case.model.sizes["input"] + 1))
+    late = case.signals.known(case.model.replace(delays=lags))
+    shifted = case.signals.delayed(lags).known(case.model.replace(delays=()))
+    expect(all(map(np.array_equal, late, shifted)), "Its features do not follow its delays.")
 
 
 def determinism(case: Case) -> None:
+    def draw(seed: int | None) -> Array:
+        return case.model.simulate(case.signals.u, None if seed is None else np.random.default_rng(seed))
+
     for seed in (None, 3):
-        first, second = (case.model.simulate(case.signals.u, seed and np.random.default_rng(seed)) for _ in range(2))  # type: ignore[arg-type]
-        expect(np.array_equal(first, second), "Two simulations with the same input and seed differ.")
+        expect(np.array_equal(draw(seed), draw(seed)), "Two simulations with the same input and seed differ.")
 
 
 def input_unchanged(case: Case) -> None:
     u = case.signals.u.copy()
-    case.model.features(u)
+    for method in _FEATURES:
+        getattr(case.model, method)(u)
     case.model.simulate(u, np.random.default_rng(0))
     expect(np.array_equal(u, case.signals.u), "The model wrote to its input.")
 
@@ -49,8 +68,8 @@ def input_unchanged(case: Case) -> None:
 def simulation_matches_likelihood(case: Case) -> None:
     """The estimator finds the model's own simulation as surprising as it should."""
     u = np.resize(case.signals.u, (1000, case.signals.u.shape[1]))
-    signals = Signals(u, case.model.simulate(u, np.random.default_rng(4)), np.array([0, 1000]), case.signals.dt)
-    error, variance = case.estimator.innovations(case.model, signals)
+    signals = case.simulated(u, case.signals.dt, np.random.default_rng(4))
+    error, variance = case.estimator.innovations(suited_to(case.model, 1), signals)
     ratio = float(np.mean(error**2 / variance))
     expect(0.75 < ratio < 1.33, f"Its squared prediction errors are {ratio:.3g} times their stated variance.")
 

@@ -13,6 +13,20 @@ from systems import random_model, record, standard
 test_bilinear_observation = suite(random_model(1, 3, 2, 2))
 test_linear = suite(random_model(1, 3, 2, 2, "linear"))
 test_capacitor = suite(sk.create_model("capacitor", dt=1e-9))
+test_bilinear = suite(
+    sk.create_model(
+        "bilinear", **standard().parameters, N=[[[0.1, 0.1], [0, -0.1]]], curve=True, delays=[2]
+    ).adapted_to(np.linspace(-1, 1, 9)[:, None])
+)
+test_hammerstein = suite(
+    sk.create_model(
+        "hammerstein",
+        **standard().parameters | {"B": [[1, 0.4], [-0.5, 0.2]], "C": [[1, -0.3]], "D": [[0, 0.1]]},
+        knots=[[-2, 0, 2]],
+        cross_cov=[[0.01], [0.0]],
+    )
+)
+test_reference = suite(sk.create("estimator", "reference"))
 test_kalman = suite(sk.create("estimator", "kalman"))
 test_dense = suite(sk.create("estimator", "dense"))
 test_subspace = suite(sk.create("identifier", "subspace"))

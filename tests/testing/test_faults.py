@@ -49,6 +49,7 @@ FAULTS = {
         "storage_round_trip": ("__eq__", lambda sound, self, other: self is other),
         "valid_form": ("state_space", lambda sound, self: sound()._replace(process_cov=-sound().process_cov)),
         "features_by_row": ("features", lambda sound, self, u: sound(np.cumsum(u, axis=0))),
+        "delays": ("known", lambda sound, self, u: sk.Known.of(self, u)),
         "gradient": ("pull_back", lambda sound, self, slope: sound(slope._replace(A=slope.A.T))),
         "simulation_matches_likelihood": ("simulate", lambda sound, self, u, rng: sound(u, None)),
     },
@@ -150,4 +151,5 @@ def test_an_option_that_is_code_is_caught(name, named):
 
 @pytest.mark.parametrize("kind", FAULTS)
 def test_no_check_is_without_a_fault(kind, named):
-    assert named(instance(kind, BASES[kind])).keys() == {"pickling", "options_round_trip", *FAULTS[kind]}
+    names = {name for name in named(instance(kind, BASES[kind])) if not name.startswith("handles_")}
+    assert names == {"pickling", "options_round_trip", *FAULTS[kind]}

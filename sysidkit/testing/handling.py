@@ -1,0 +1,89 @@
+"""Checks that an estimator or identifier honours each part of the form that it lists in `handles`."""
+
+import attrs
+import numpy as np
+
+from sysidkit.data.signals import Signals
+from sysidkit.errors import SysidError, unknown_name
+from sysidkit.inference.pairing import paired
+from sysidkit.interfaces.parts import MEANINGS, parts_used
+from sysidkit.testing import estimators, identifiers
+from sysidkit.testing.case import Case, expect, gradient
+from sysidkit.testing.conditioning import exact
+from sysidkit.testing.trials import model_with, neutralised, record_with
+
+_EXACT = 1e-6  # The relative error of a log-likelihood that still counts as rounding.
+_REGRESSED = ("N", "input_features", "delays")  # The parts that `moments` must know. EM gets the others elsewhere.
+
+
+def handles_names(case: Case) -> None:
+    """A misspelt part would be refused later, and its check would never run."""
+    expect(not isinstance(case.component.handles, str), "handles must be a set of names, not one text.")
+    for part in sorted(set(case.component.handles) - MEANINGS.keys()):
+        raise AssertionError(unknown_name("part of the form", part, MEANINGS))
+
+
+def can_try(case: Case, part: str) -> bool:
+    """Whether the component lists the part, and the estimator takes the model that has it."""
+    if part not in case.component.handles:
+        return False
+    trial = _trial(case, part)
+    try:
+        paired(trial.model, trial.signals, case.estimator)
+    except SysidError:
+        return False
+    return True
+
+
+def _trial(case: Case, part: str | None) -> Case:
+    return attrs.evolve(case, model=model_with(part), given_data=record_with(part))
+
+
+def estimator_handles(part: str, case: Case) -> None:
+    """An estimator that is exact without the part is exact with it. Any other at least responds to it."""
+    trial = _trial(case, part)
+    signals = Signals.from_dataset(trial.with_gaps())
+    value = case.estimator.log_likelihood(trial.model, signals)
+    if _is_exact(_trial(case, None)):
+        truth = exact(trial.model, signals)
+        expect(
+            np.isclose(value, truth.log_likelihood, rtol=_EXACT),
+            f"With {MEANINGS[part]}, its log-likelihood is {value:.8g} and the exact one {truth.log_likelihood:.8g}.",
+        )
+        if case.estimator.provides("smooth"):
+            mean = case.estimator.smooth(trial.model, signals).smoothed_mean
+            expect(np.allclose(mean, truth.smoothed_mean, atol=1e-6), "Its smoothed states are not the exact ones.")
+    else:
+        without = case.estimator.log_likelihood(neutralised(trial.model, part), attrs.evolve(signals, steps=None))
+        expect(value > without, f"A record made with {MEANINGS[part]} is no likelier with that than without.")
+    if case.estimator.provides("gradient"):
+        gradient(trial)
+    if case.estimator.provides("innovations"):
+        estimators.innovations(trial)
+    if case.estimator.provides("moments") and part in _REGRESSED:
+        estimators.moments(trial)
+
+
+def _is_exact(case: Case) -> bool:
+    value = case.estimator.log_likelihood(case.model, case.signals)
+    return bool(np.isclose(value, exact(case.model, case.signals).log_likelihood, rtol=_EXACT))
+
+
+def identifier_handles(part: str, case: Case) -> None:
+    """The result still has the part and its true likelihood. An iterative method fits the part, if it is an array."""
+    trial = _trial(case, part)
+    is_array = part in trial.model.parameters
+    if is_array:
+        trial = attrs.evolve(trial, model=neutralised(trial.model, part))
+    try:
+        problem = identifiers.posed(trial, trial.data)
+    except SysidError:
+        return  # Its own `check` refused the model, which is no silent fault.
+    fit = case.component.identify(problem)
+    before, after = (parts_used(model, problem.signals) for model in (problem.model, fit.model))
+    expect(before <= after, f"The result has lost its {MEANINGS[part]}.")
+    expect(identifiers.is_honest(problem, fit), "The fit's log-likelihood is not that of its model.")
+    identifiers.expect_no_worse(problem, fit)
+    if is_array and fit.history.sizes["iteration"] > 1:
+        start = problem.model.parameters[part]
+        expect(not np.array_equal(fit.model.parameters[part], start), f"{part} was left at its start.")
