@@ -18,6 +18,8 @@ class QuadraticObservation(sk.MatrixModel):
 class SaturatingSensor(sk.MatrixModel):
     """A linear system read by a sensor that saturates: y = limit tanh(z / limit) + v, with z the linear output."""
 
+    default_estimator = "extended_kalman"
+
     C: sk.Array = sk.parameter("output", "state", start=0)
     limit: float = sk.parameter(default=5.0, lower=0)
 

@@ -9,7 +9,7 @@ QUADRATIC = sk.create_model("quadratic_observation", C=[[[1.0]], [[0.3]], [[0.2]
 SATURATING = sk.create_model("saturating_sensor", C=1.0, limit=2.0, **COMMON)
 
 test_quadratic_conforms = sk.testing.suite(QUADRATIC)
-test_saturating_conforms = sk.testing.suite(SATURATING, estimator="extended_kalman")
+test_saturating_conforms = sk.testing.suite(SATURATING)
 test_filter_conforms = sk.testing.suite(ExtendedKalman(), model=SATURATING)
 test_search_conforms = sk.testing.suite(DifferentialEvolution(generations=2))
 test_step_conforms = sk.testing.suite(Despike())
@@ -32,7 +32,7 @@ def test_built_in_identifiers_fit_the_quadratic_model(identifier):
 
 
 def test_ml_fits_the_nonlinear_model_through_its_own_filter():
-    fit = sk.identify(record(SATURATING, 200), 1, "saturating_sensor", "ml", "extended_kalman", offsets=False)
+    fit = sk.identify(record(SATURATING, 200), 1, "saturating_sensor", "ml", offsets=False)
     assert fit.model.limit == pytest.approx(2.0, rel=0.05)
     assert response_error(fit.model, SATURATING) < 0.04
 
@@ -40,13 +40,13 @@ def test_ml_fits_the_nonlinear_model_through_its_own_filter():
 def test_the_extended_filter_is_exact_when_nothing_saturates():
     linear = sk.create_model("linear", C=1.0, **COMMON)
     data = record(linear, 100)
-    value = sk.log_likelihood(SATURATING.replace(limit=1e7), data, "extended_kalman")
+    value = sk.log_likelihood(SATURATING.replace(limit=1e7), data)
     assert value == pytest.approx(sk.log_likelihood(linear, data))
 
 
 def test_the_built_in_filter_refuses_the_nonlinear_model():
     with pytest.raises(sk.SysidError, match="needs a model with the StateSpace form"):
-        sk.identify(record(SATURATING, 50), 1, "saturating_sensor")
+        sk.identify(record(SATURATING, 50), 1, "saturating_sensor", estimator="kalman")
 
 
 def test_the_global_search_improves_a_poor_start():
