@@ -31,10 +31,23 @@ class MStep:
             if expected.sums[name].samples:
                 form = layout.write(form, self._solved(name, model, form, expected.sums[name]))
         if self._guarded:
-            unraised = model.with_parameters(form._replace(initial_cov=before.initial_cov)._asdict())
-            allowance = 0.0 if self._problem.ridge else _SPARED * self._gain(before, form, expected)
-            form = form._replace(initial_cov=self._problem.first_state.raised(form.initial_cov, unraised, allowance))
+            form = self._bounded(before, form, expected)
         return model.with_parameters(form._asdict())
+
+    def _bounded(self, before: sk.StateSpace, after: sk.StateSpace, expected: Expected) -> sk.StateSpace:
+        """The step with `initial_cov` raised to its bound, if the rest of the step can pay for that."""
+        problem = self._problem
+        unraised = after._replace(initial_cov=before.initial_cov)
+        allowance = 0.0 if problem.ridge else _SPARED * self._gain(before, after, expected)
+        cov = problem.first_state.raised(
+            after.initial_cov, expected.model.with_parameters(unraised._asdict()), allowance
+        )
+        is_refused = len(problem.signals.experiments) > 1 and np.array_equal(cov, before.initial_cov)
+        if is_refused and np.trace(np.linalg.pinv(before.process_cov) @ (after.process_cov - before.process_cov)) > 0:
+            # Larger states would shrink a fixed `initial_cov` in effect, and many experiments gain much by that.
+            noise = ("process_cov",) if after.cross_cov is None else ("process_cov", "cross_cov", "measurement_cov")
+            return unraised._replace(**{name: getattr(before, name) for name in noise})
+        return after._replace(initial_cov=cov)
 
     def _gain(self, before: sk.StateSpace, after: sk.StateSpace, expected: Expected) -> float:
         """How much the step raises the expected log-likelihood of the two noises and so the likelihood."""
