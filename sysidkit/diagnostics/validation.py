@@ -31,8 +31,33 @@ def validate(
 ) -> xr.Dataset:
     """Score a model, or a fit, on a record whose initial state is estimated first.
 
-    `horizon` is the number of steps ahead for the prediction figures, and `lags` the reach of the residual tests.
-    `docs/validation.md` defines each variable of the result.
+    Parameters
+    ----------
+    model
+        A model or a fit. A fit finds its channels by name, and converts the record to its own units.
+    data
+        The record, which is best one that the fit has not seen.
+    horizon
+        The number of steps ahead for the prediction figures.
+    lags
+        The reach of the residual tests.
+    estimator
+        By default the fit's own, or else the model's.
+
+    Returns
+    -------
+    xarray.Dataset
+        The scores, such as `simulation_fit` and `prediction_fit` (output); the tests, such as `whiteness_p` (output)
+        and `input_p` (output, input); and the series behind them (time, output). `docs/validation.md` defines each.
+
+    Examples
+    --------
+    >>> import numpy as np, sysidkit as sk
+    >>> model = sk.create_model("linear", A=0.8, B=1, C=1, initial_cov=1, process_cov=0.01, measurement_cov=0.01)
+    >>> data = sk.simulate(model, np.random.default_rng(0).standard_normal(500), noise=True, seed=1)
+    >>> scores = sk.validate(model, data)
+    >>> scores["simulation_fit"].item() > 85, scores["whiteness_p"].item() > 0.01
+    (True, True)
     """
     check_horizon(horizon)
     if checked("lags", lags, int) < 1:

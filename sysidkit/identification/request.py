@@ -49,7 +49,21 @@ def create_chain(identifier: Any) -> tuple[Identifier, ...]:
 
 
 def check_options(**options: Any) -> None:
-    """Raise whatever `identify` would raise for these arguments on any record. For steps that check themselves."""
+    """Raise whatever `identify` would raise for these arguments on any record. For steps that check themselves.
+
+    Parameters
+    ----------
+    options
+        Any arguments of `identify` but `data` and `executor`.
+
+    Examples
+    --------
+    >>> import sysidkit as sk
+    >>> sk.check_options(model="linear", order=3)
+    >>> sk.check_options(seed=-1)
+    Traceback (most recent call last):
+    sysidkit.errors.SysidError: seed must be zero or positive, not -1.
+    """
     valid = inspect.signature(prepare).parameters.keys() - {"data"}
     for key in sorted(options.keys() - valid):
         raise SysidError(unknown_name("option", key, valid))

@@ -7,8 +7,6 @@ import xarray as xr
 from sysidkit.arrays import Array
 from sysidkit.inference.new_record import started
 from sysidkit.inference.pairing import aligned, paired
-from sysidkit.inference.pairing import as_model as as_model
-from sysidkit.inference.pairing import sampled_like as sampled_like
 from sysidkit.interfaces.fit import Fit
 from sysidkit.interfaces.model import Model
 
@@ -111,11 +109,6 @@ def smooth(model: Model | Fit, data: xr.Dataset, estimator: Any = None) -> xr.Da
     states = estimator.smooth(started(model, sampled, signals), signals)._asdict()
     variables = {name: (("time", "state", "state_2")[: value.ndim], value) for name, value in states.items()}
     return xr.Dataset(variables, coords_along(data, "time"), {"dt": signals.dt})
-
-
-def estimator_for(subject: Any, estimator: Any) -> Any:
-    """The estimator that was asked for. `paired` takes None for the subject's own."""
-    return estimator
 
 
 def coords_along(data: xr.Dataset, *dims: str) -> dict[Any, xr.Variable]:

@@ -16,10 +16,9 @@ from sysidkit.models.matrix_model import bare
 
 def best_simulation(model: Model, signals: Signals) -> tuple[Array, Array]:
     """The noise-free outputs from each experiment's least-squares initial state, and those states."""
-    spread = np.array(
-        [np.std(column[~np.isnan(column)]) if np.isfinite(column).any() else 1.0 for column in signals.y.T]
-    )
-    spread, outputs, states = np.where(spread > 0, spread, 1.0), [], []
+    spread = np.array([_spread(column) for column in signals.y.T])
+    outputs = []
+    states = []
     for index, rows in enumerate(signals.experiments):
         record = signals.window(rows)
         errors = functools.partial(_simulation_errors, record, spread)
@@ -27,6 +26,12 @@ def best_simulation(model: Model, signals: Signals) -> tuple[Array, Array]:
         outputs.append(simulated(started, record, None))
         states.append(started.parameters.get("initial_mean", np.empty(0)))
     return np.vstack(outputs), np.array(states)
+
+
+def _spread(output: Array) -> float:
+    """The standard deviation of what was measured, or 1 where that is no scale."""
+    seen = output[~np.isnan(output)]
+    return float(seen.std() if len(seen) else 0.0) or 1.0
 
 
 def _simulation_errors(record: Signals, spread: Array, model: Model) -> Array:
@@ -45,7 +50,8 @@ def best_for_filtering(model: Model, estimator: StateEstimator, experiment: Sign
 
 @np.errstate(over="ignore", invalid="ignore")
 def _restarted(model: Model, record: Signals, residuals: Callable[[Model], Array]) -> Model:
-    model, form = bare(model), model.state_space()
+    form = model.state_space()
+    model = bare(model)
     if "initial_mean" not in model.parameters:
         return model
     if form is not None and form.initial_means is not None:

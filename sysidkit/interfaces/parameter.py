@@ -67,6 +67,22 @@ def parameter(
     prior
         A frozen `scipy.stats` distribution for each entry, in the parameter's own unit. A fit then maximises the
         posterior density, and the bounds narrow to the distribution's support.
+
+    Returns
+    -------
+    attrs field
+        On an instance it holds a read-only array with one axis for each of `dims`.
+
+    Examples
+    --------
+    >>> import attrs, sysidkit as sk
+    >>> @attrs.frozen
+    ... class Lag(sk.GreyBox):
+    ...     pole: float = sk.parameter(default=0.9, lower=0, upper=1)
+    ...     def matrices(self):
+    ...         return {"A": self.pole, "B": 1 - self.pole, "C": 1, "measurement_cov": 0.01}
+    >>> Lag(pole=0.5).state_space().B
+    array([[0.5]])
     """
     if covariance and (len(dims) != 2 or dims[0] != dims[1]):
         raise TypeError(f"A covariance needs two axes of the same name, not {dims}.")

@@ -124,8 +124,8 @@ class Registry:
                 try:
                     self.entries += self._entries_of(point.load(), origin)
                 except (Exception, SystemExit) as error:
-                    plain = isinstance(error, SysidError)
-                    self.broken[origin] = str(error) if plain else f"{type(error).__name__}: {error}"
+                    is_worded = isinstance(error, SysidError)
+                    self.broken[origin] = str(error) if is_worded else f"{type(error).__name__}: {error}"
         return self
 
     def _is_blocked(self, origin: Origin) -> bool:

@@ -94,7 +94,7 @@ def _noting(notes: list[str], pass_on: bool = False) -> Iterator[None]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         yield
-    for item in caught:
+    for item in {str(item.message): item for item in caught}.values():  # Each call on a record repeats its warnings.
         if issubclass(item.category, UserWarning):
             notes.append(str(item.message))
         if pass_on:

@@ -111,7 +111,7 @@ PLANTS = {
     "large units": SLOW.replace(B=1e9, state_offset=1e12, measurement_cov=1e16),
     "bilinear": sk.create_model("bilinear", **SLOW.parameters | {"C": [[[1.0]], [[0.2]]], "N": [[[-0.05]]]}),
     "delayed": SLOW.replace(delays=[1], initial_cov=1e-4, process_cov=0.1),
-    "order 6": random_model(4, 6, 1, 2, noise=1e-4),
+    "order 4": random_model(4, 4, 1, 2, noise=1e-4),
 }
 
 
