@@ -5,6 +5,7 @@ from types import TracebackType
 
 import numpy as np
 
+from sysidkit.arrays import Array
 from sysidkit.errors import NumericalError
 from sysidkit.interfaces.fit import Fit, StopReason, history_of
 from sysidkit.interfaces.model import Model
@@ -57,6 +58,29 @@ class Progress:
         elif len(scores) > self._max_iterations:
             self.stop("max_iterations")
         return self._reason is None
+
+    def record_steps(self, model: Model, trace: Array) -> bool:
+        """`record` for several iterations, of which only the last has a model, after the start has been recorded.
+
+        `trace` has a row for each: its log-likelihood and its penalty.
+        """
+        *earlier, (last_likelihood, last_penalty) = trace.tolist()
+        for log_likelihood, penalty in earlier:
+            # The history follows the best model, so it may not show a step that is better than any model kept.
+            is_best = self._scores[-1] <= log_likelihood - penalty <= last_likelihood - last_penalty
+            self._log_likelihoods.append(log_likelihood if is_best else self._log_likelihoods[-1])
+            self._scores.append(log_likelihood - penalty if is_best else self._scores[-1])
+        self._bar.advance(len(earlier))
+        return self.record(model, last_likelihood, last_penalty)
+
+    @property
+    def iterations_left(self) -> int:
+        """How many more may be recorded."""
+        return self._max_iterations + 1 - len(self._scores)
+
+    def poll(self) -> None:
+        """Let a Ctrl-C through to work that goes on long between two records."""
+        raise_if_interrupted()
 
     def stop(self, reason: StopReason) -> None:
         """End the run for a reason of the identifier's own."""

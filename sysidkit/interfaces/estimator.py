@@ -1,7 +1,7 @@
 """The interface of a state estimator: what it can say about a model and a record."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from sysidkit.arrays import Array
 from sysidkit.data.signals import Signals
@@ -90,6 +90,14 @@ class StateEstimator(ABC):
     def moments(self, model: Model, signals: Signals) -> Moments:
         """The expected sums that `em` needs."""
         raise NotImplementedError
+
+    def climb(self, problem: Any, start: Model, progress: Any, tolerance: float) -> bool:
+        """Run `ml`'s whole quasi-Newton search on a `Problem`, if this estimator has a faster way, and say if it did.
+
+        It must maximise what `Objective` does, note its steps in the `Progress`, which already has the start, and stop
+        that when a round gains less than `tolerance`. On False, `ml` does the search itself.
+        """
+        return False
 
     def provides(self, method: str) -> bool:
         """Whether this estimator implements the optional method of that name."""

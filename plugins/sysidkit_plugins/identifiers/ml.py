@@ -71,12 +71,16 @@ class MaximumLikelihood(sk.Identifier):
         window = _DESCENT_WINDOW if self.method == "gradient_descent" else None
         with sk.Progress("ml", self.max_iterations, self.tolerance, window) as progress:
             if progress.record(start, problem.estimator.log_likelihood(start, problem.signals), problem.penalty(start)):
-                for point in self._iterates(problem, start):
-                    if not progress.record(point.model, point.log_likelihood, problem.penalty(point.model)):
-                        break
-                else:
-                    progress.stop("tolerance")
+                self._climb(problem, start, progress)
         return progress.fit()
+
+    def _climb(self, problem: sk.Problem, start: sk.Model, progress: sk.Progress) -> None:
+        if self.method == "quasi_newton" and problem.estimator.climb(problem, start, progress, self.tolerance):
+            return
+        for point in self._iterates(problem, start):
+            if not progress.record(point.model, point.log_likelihood, problem.penalty(point.model)):
+                return
+        progress.stop("tolerance")
 
     def _iterates(self, problem: sk.Problem, model: sk.Model) -> Iterator[sk.Point]:
         """Rounds of steps, until one gains less than the tolerance.

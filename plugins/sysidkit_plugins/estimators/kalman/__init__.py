@@ -5,6 +5,7 @@ from typing import ClassVar
 import attrs
 
 import sysidkit as sk
+from sysidkit_plugins.estimators.kalman.climbing import rounds
 from sysidkit_plugins.estimators.kalman.moments import expected_sums
 from sysidkit_plugins.estimators.kalman.passes import Pass
 from sysidkit_plugins.estimators.parts import WHOLE_FORM
@@ -47,6 +48,10 @@ class Kalman(sk.StateEstimator):
 
     def smooth(self, model: sk.Model, signals: sk.Signals) -> sk.States:
         return smooth_with_any_prior(model, signals, self._smooth, self.innovations)
+
+    def climb(self, problem: sk.Problem, start: sk.Model, progress: sk.Progress, tolerance: float) -> bool:
+        is_unchanged = type(self) is Kalman  # A subclass may have another likelihood, which the kernels would bypass.
+        return is_unchanged and rounds.climb(problem, start, progress, tolerance)
 
     def _smooth(self, model: sk.Model, signals: sk.Signals) -> sk.States:
         run = Pass.of(model, signals)

@@ -13,6 +13,11 @@ open_pass = opener(PASS, "state", "output")
 
 
 @inlined
+def count_segments(space: Any) -> int:
+    return (space.sizes.sample - 1) // space.sizes.row + 1
+
+
+@inlined
 def segment_rows(space: Any, segment: int) -> tuple[int, int]:
     start = segment * space.sizes.row
     return start, min(start + space.sizes.row, space.sizes.sample)

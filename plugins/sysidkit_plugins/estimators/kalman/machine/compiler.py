@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numba
+from llvmlite import ir
 from numba.core.caching import FunctionCache
 from numba.core.errors import NumbaError
+from numba.extending import intrinsic
 
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
 _SIGNATURE = numba.float64(numba.int64, numba.int64)
@@ -26,27 +28,41 @@ class Kernel(NamedTuple):
     """Keeps the machine code alive."""
 
 
+@intrinsic
+def call(_: Any, kernel: Any, address: Any, number: Any) -> Any:
+    """From inside a kernel, call another by its `Kernel.address`. Neither is compiled into the other."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.DoubleType(), [ir.IntType(64)] * 2)
+        return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
+
+    return numba.float64(numba.int64, numba.int64, numba.int64), emit
+
+
 @functools.cache
-def _sources() -> str:
-    """numba's cache watches only a kernel's own file, so the kernel's name carries a hash of the whole package."""
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+def _sources(folder: Path) -> str:
+    """numba's cache watches only a kernel's own file, so the kernel's name carries a hash of all that it may use."""
+    machine = Path(__file__).parent
+    files = sorted({file for place in (machine, machine.parent, folder) for file in place.glob("*.py")})
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:8]
 
 
-def compiled(function: Any, *variant: object) -> Kernel:
-    """`variant` tells apart the kernels that are made from one function."""
+def compiled(function: Any, *variant: object, reorder_sums: bool = False) -> Kernel:
+    """`variant` tells apart the kernels that are made from one function. Sums in plain loops vectorise if reordered."""
     if numba.config.DISABLE_JIT:
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
-    function.__qualname__ = "_".join([function.__name__, *map(str, variant), _sources()])
+    folder = Path(function.__code__.co_filename).parent
+    function.__qualname__ = "_".join([function.__name__, *map(str, variant), _sources(folder)])
+    options = _OPTIONS | ({"fastmath": {"contract", "reassoc"}} if reorder_sums else {})
     try:
-        kernel = _through_cache(function)
+        kernel = _through_cache(function, options)
     except (OSError, RuntimeError):  # No cache folder is writable, or the disk is full.
-        kernel = numba.cfunc(_SIGNATURE, **_OPTIONS)(function)
+        kernel = numba.cfunc(_SIGNATURE, **options)(function)
     return Kernel(kernel.ctypes, kernel.address, kernel)
 
 
-def _through_cache(function: Any) -> Any:
-    compile_or_load = numba.cfunc(_SIGNATURE, cache=True, **_OPTIONS)
+def _through_cache(function: Any, options: dict[str, Any]) -> Any:
+    compile_or_load = numba.cfunc(_SIGNATURE, cache=True, **options)
     try:
         return compile_or_load(function)
     except NumbaError:

@@ -62,7 +62,8 @@ class View(NamedTuple):
 
     def flat(self) -> "View":
         name = f"{self.rows.name} x {self.columns.name}"
-        return View(self.field, ONE, self.stack, Axis(name, self.area, self.area, self.area, self.columns.lanes))
+        in_use = self.rows.size.times(self.columns.width)
+        return View(self.field, ONE, self.stack, Axis(name, in_use, self.area, self.area, self.columns.lanes))
 
 
 class Matrix(types.Type):  # type: ignore[misc]

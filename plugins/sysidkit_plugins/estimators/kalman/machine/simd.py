@@ -15,7 +15,7 @@ import operator
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.errors import TypingError
@@ -25,8 +25,9 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 from sysidkit_plugins.estimators.kalman.machine.matrix import INDEX, ONE, Count, Cursor, Matrix, View, members
 
 _INT32 = ir.IntType(32)
-# A large product is built several rows at once, to share loads and hide latency: as many as the registers hold.
-_ROWS_AT_ONCE = 4 if binding.get_host_cpu_features().get("avx512f") else 2
+# With vectors this wide, a product is built two rows at once, which share their loads and hide each other's latency.
+_WIDE = 16
+_ROWS_AT_ONCE = 2
 
 
 class Term(NamedTuple):
@@ -233,7 +234,7 @@ def _evaluate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
     terms = [] if is_number else _opened_terms(builder, kind, value)
     rows, columns = target.view.axes
     has_long_sum = any(isinstance(left, Cursor) and right.view.rows != ONE for _, left, right in terms)
-    at_once = _ROWS_AT_ONCE if has_long_sum and rows != ONE and rows.size.words and columns.size.words else 1
+    at_once = _ROWS_AT_ONCE if has_long_sum and rows.size.words and columns.lanes >= _WIDE else 1
     with _loop(builder, rows.size, target.header, at_once) as first:
         tile_rows = _rows_from(builder, first, at_once, target)
         with _loop(builder, columns.size, target.header, columns.lanes) as column:
