@@ -92,7 +92,8 @@ class Job:
         """The job on the whole record less these readings, (samples, outputs), which become its fit's `outliers`."""
         problem = attrs.evolve(self.problem, signals=left_out(self.recorded, marks))
         outliers = xr.DataArray(marks, self.coords, ("time", "output"), "outliers")
-        return attrs.evolve(self, problem=problem, whole_record=self.recorded, outliers=outliers)
+        provenance = self.provenance | {"observed_values": int((~np.isnan(problem.signals.y)).sum())}
+        return attrs.evolve(self, problem=problem, whole_record=self.recorded, outliers=outliers, provenance=provenance)
 
     def _input_range(self) -> dict[str, tuple[float, float]]:
         columns = zip(self.inputs, self.problem.signals.u.T, strict=True)
