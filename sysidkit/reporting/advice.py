@@ -48,7 +48,7 @@ _COMMAND_PHRASES = {
     r"\b(set|with|use) (ridge|fixed)(?=[,.])": r"\1 --\2",
     r"uncertainty with method='profile' gives": "--report gives",
     r"Hold some data back\.": "Hold some data back, with --train or --test.",
-    r"^(Unknown (?:model|estimator|identifier|reader) .*)": r"\1 For one of your own, give its file with --plugin.",
+    r"(Unknown (?:model|estimator|identifier|reader) '.*)": r"\1 For one of your own, give its file with --plugin.",
     r"Install or register it": "Install it, or give its file with --plugin",
 }
 _PIPELINE_PHRASES = {

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import xarray as xr
 
-_SECONDS = {"ns": 1e-9, "µs": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "days": 86400.0}
-_SPELLINGS = {"us": "µs", "d": "days", "day": "days"}
-_SINGULAR = {"samples": "sample", "days": "day", "": "unit of time"}
-_ENOUGH = 4  # A larger unit is used once a span holds this many of it: 200 s, but 5 min.
+_SECONDS = {"ns": 1e-9, "µs": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+_SPELLINGS = {"us": "µs", "days": "d", "day": "d"}
+_SINGULAR = {"samples": "sample", "d": "day", "": "unit of time"}
+_ENOUGH = {"min": 5, "h": 2, "d": 3}  # The count from which a unit reads better than the one below: 200 s, but 5 min.
 
 
 class Clock(NamedTuple):
@@ -31,7 +31,7 @@ class Clock(NamedTuple):
         """The unit in which to state `span`: its size in the record's unit, and its name."""
         if self.seconds is None or not 0 < span < float("inf"):
             return 1.0, self.unit
-        fitting = [name for name, size in _SECONDS.items() if span * self.seconds >= size * _least_count(size)]
+        fitting = [name for name, size in _SECONDS.items() if span * self.seconds >= size * _ENOUGH.get(name, 1)]
         name = fitting[-1] if fitting else "ns"
         return _SECONDS[name] / self.seconds, name
 
@@ -54,7 +54,3 @@ class Clock(NamedTuple):
     @property
     def angular_unit(self) -> str:
         return f"rad/{_SINGULAR.get(self.unit, self.unit)}"
-
-
-def _least_count(seconds: float) -> int:
-    return _ENOUGH if seconds > 1 else 1

@@ -73,6 +73,8 @@ def _patterns(fit: Fit, scores: xr.Dataset, output: str) -> list[tuple[str, str]
 
 
 def _cause_of_products(fit: Fit) -> str:
+    if not fit.model.is_black_box:
+        return ": the system is nonlinear in a way that this model lacks."
     has_tried = _has_products(fit) or "bilinear_terms_held" in fit.provenance or fit.provenance.get("closed_loop")
     if has_tried:
         return ': the system is nonlinear in a way that this model lacks. Try sk.select with models="all".'

@@ -13,12 +13,11 @@ from sysidkit.inference.linearisation import horizon_of
 from sysidkit.inference.operating_point import is_linear, mean_input
 from sysidkit.interfaces.fit import Fit
 from sysidkit.interfaces.model import delays_of
+from sysidkit.reporting.durations import Clock
 
 MOST_GAINS = 8  # A summary has to fit a screen.
 MOST_POLES = 5
 NO_OVERSHOOT = 0.9  # At this damping a step overshoots by 0.15%: the pair is two lags to the eye.
-# Each unit's length in seconds, and the count from which it reads better than the next.
-_LONGER_UNITS = (("d", 86400, 3), ("h", 3600, 2), ("min", 60, 5))
 
 
 def usual_poles(fit: Fit) -> Any:
@@ -44,7 +43,7 @@ def process_rows(fit: Fit) -> list[tuple[str, str]]:
     inputs, outputs = channel_names(fit)
     unit = time_unit_of(fit)
     dead_times = [
-        f"{_time(delay * (model.dt or 1.0), unit)} on {name}"
+        f"{Clock(unit).text(delay * (model.dt or 1.0))} on {name}"
         for name, delay in zip(inputs, delays_of(model), strict=False)
     ]
     rows = [("Dead time", _listed(dead_times, MOST_GAINS))] if any(delays_of(model)) else []
@@ -103,16 +102,9 @@ def _pole_rows(values: dict[str, Array], unit: str) -> list[tuple[str, str]]:
         elif np.isinf(constant):
             lags.append("integrator")
         else:
-            lags.append(_time(abs(constant), unit) + (" (growing)" if constant < 0 else ""))
+            lags.append(Clock(unit).text(abs(constant)) + (" (growing)" if constant < 0 else ""))
     rows = [("Time constants", _listed(lags, MOST_POLES)), ("Oscillation", _listed(swings, MOST_POLES))]
     return [(title, text) for title, text in rows if text]
-
-
-def _time(value: float, unit: str) -> str:
-    for longer, seconds, least in _LONGER_UNITS if unit == "s" else ():
-        if value >= least * seconds:
-            return f"{value / seconds:.4g} {longer}"
-    return f"{value:.4g} {unit}".strip()
 
 
 def _listed(texts: list[str], most: int) -> str:

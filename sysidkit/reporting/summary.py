@@ -14,6 +14,8 @@ from sysidkit.diagnostics.bad_readings import listed_rows
 from sysidkit.plugin_system.components import plain
 from sysidkit.reporting.estimate_rows import estimate_rows
 from sysidkit.reporting.process_rows import process_rows, usual_poles
+from sysidkit.reporting.process_tables import root_text
+from sysidkit.reporting.tables import percent
 from sysidkit.storage.fits import family_of
 
 if TYPE_CHECKING:
@@ -65,7 +67,7 @@ def facts(fit: Fit) -> list[tuple[str, str]]:
         ("AIC, BIC", f"{fit.aic:.1f}, {fit.bic:.1f}" if fit.estimates is not None else ""),
         (
             "Poles",
-            ", ".join(f"{p.real:.4g}" + f" +/- {p.imag:.4g}j" * bool(p.imag) for p in usual_poles(fit) if p.imag >= 0),
+            ", ".join(root_text(pole).replace("±", "+/-") for pole in usual_poles(fit) if pole.imag >= 0),
         ),
         *process_rows(fit),
     ]
@@ -79,12 +81,8 @@ def facts(fit: Fit) -> list[tuple[str, str]]:
         ):
             is_beside_the_point = name == "simulation_fit" and scores.attrs.get("closed_loop")
             if name in scores and not is_beside_the_point:
-                rows.append((title, ", ".join(map(_percent, scores[name].values)) + f" on {where}"))
+                rows.append((title, ", ".join(map(percent, scores[name].values)) + f" on {where}"))
     return [(key, value) for key, value in rows if value]
-
-
-def _percent(score: float) -> str:
-    return "diverges" if score < _DIVERGED else f"{score:.1f}%"
 
 
 def _left_out(fit: Fit) -> str:

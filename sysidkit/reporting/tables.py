@@ -10,6 +10,7 @@ from sysidkit.reporting.findings import LEVEL
 Rows = list[list[str]]
 
 MOST_DIGITS = 12
+_ROUNDING = 1e-8  # A smaller relative error is that of the differences: the model's structure fixes the value.
 _DIVERGED = -1e4  # Per cent. The error is then a hundred times the signal, and its exact size tells nothing.
 
 
@@ -87,6 +88,8 @@ def interval(row: xr.Dataset, name: str, digits: int = 5) -> str:
         return ""
     if not np.isfinite(row[f"{name}_std"]):
         return "not determined"
+    if row[f"{name}_std"] < _ROUNDING * abs(row[name]):
+        return "exact"
     return span(row[f"{name}_lower"].item(), row[f"{name}_upper"].item(), digits)
 
 

@@ -73,7 +73,7 @@ def test_time_is_labelled_in_a_readable_unit_and_drawn_in_its_own(scores, dt, la
 
 
 def test_durations_in_words():
-    assert [Clock("s").text(value) for value in (0.002, 200, 300, 9e5)] == ["2 ms", "200 s", "5 min", "10.42 days"]
+    assert [Clock("s").text(value) for value in (0.002, 200, 300, 9e5)] == ["2 ms", "200 s", "5 min", "10.42 d"]
     assert (Clock("h").text(0.5), Clock("").text(300), Clock("s").text(np.inf)) == ("30 min", "300", "inf s")
 
 

@@ -1,10 +1,13 @@
 import base64
+import html
 import re
 
 import numpy as np
 import pytest
 
+import plants
 import sysidkit as sk
+from grey_boxes import Lag, lag_record
 from sysidkit.reporting.process_tables import root_text
 from sysidkit.reporting.tables import span
 from systems import random_model, record
@@ -31,8 +34,8 @@ def test_it_is_self_contained_and_escapes_names(data, truth, tmp_path):
         base64.b64decode(image.removeprefix("data:image/png;base64,")).startswith(b"\x89PNG") for image in images
     )
     assert all(part in text for part in ("Candidates", "never saw", "{{7*7}}", "&lt;script&gt;"))
-    for html in (text, fit._repr_html_()):
-        assert not re.search("<script|<b>|https?:", html)
+    for markup in (text, fit._repr_html_()):
+        assert not re.search("<script|<b>|https?:", markup)
 
 
 def test_a_missing_bilinear_term_is_said_in_plain_words(data, tmp_path, undrawn):
@@ -74,7 +77,7 @@ def test_process_figures_are_in_the_users_units(tmp_path, undrawn):
     text = page(tmp_path, sk.identify(data, initial=truth, identifier="ml", delays=4), data)
     source, target, gain, interval, unit, dead_time = cells(text, "Static gain")[1]
     lower, upper = map(float, interval.split(" to "))
-    assert (source, target, unit, dead_time) == ("heater", "room", "K per kW", "4 min")
+    assert (source, target, unit, dead_time) == ("heater", "room", "K per kW", "240 s")
     assert 1.95 < lower < float(gain) < upper < 2.05
     assert float(cells(text, "Time constant<")[1][1].removesuffix(" min")) == pytest.approx(10, rel=0.02)
     zero = cells(text, "Zero")[1]
@@ -94,6 +97,50 @@ def test_slow_roots_keep_the_digits_that_tell_them_apart():
     roots = [0.5, 0.999912345, 0.9999912345, 1.000012345, 1, 0.6 + 0.3j]
     assert list(map(root_text, roots)) == ["0.5", "0.9999123", "0.99999123", "1.0000123", "1", "0.6 ± 0.3j"]
     assert (span(0.99990, 0.99992, 4), span(1, 3.14159, 4)) == ("0.9999 to 0.99992", "1 to 3.142")
+
+
+def listed(text):
+    return [html.unescape(item) for item in re.findall("<li>(.*?)</li>", text)]
+
+
+def test_findings_come_first_and_word_for_word_and_their_cure_shows(tmp_path, undrawn):
+    rng = np.random.default_rng(0)
+    u = plants.steps(rng, 800)
+    data = plants.noisy(rng, u, plants.lag(u, 2, 10), 0.05)
+    data["y"][[100, 300, 500]] += 50
+    train, test = data.isel(time=slice(600)), data.isel(time=slice(600, None))
+    fit = sk.identify(train, 1, "linear", "ml")
+    assert "outliers" in fit.findings[0].cause
+    assert listed(page(tmp_path, fit, train))[: len(fit.warnings)] == list(fit.warnings)
+    cured = sk.identify(train, 1, "linear", "ml", robust=True)
+    assert "Readings left out" in page(tmp_path, cured, train, test=test)
+    panel = sk.plots.simulation(sk.validate(cured, train)).axes[0]
+    assert {100, 300, 500} <= set(panel.lines[-1].get_xdata()) == set(np.flatnonzero(cured.outliers))
+    assert panel.get_ylim()[1] < 5
+
+
+def test_a_plant_under_feedback_is_judged_by_predictions(tmp_path, undrawn):
+    data = plants.levitated(np.random.default_rng(0), 1000)
+    text = page(tmp_path, sk.identify(data, 2, "linear", "ml", closed_loop=True), data)
+    assert "Measured and predicted output" in text
+    assert cells(text, "1-step fit")[0] == ["Output", "1-step fit", "1-step RMSE"]
+    assert not re.search("diverges|nan|inf%", text)
+
+
+def test_a_grey_box_on_uneven_time_has_its_errors_and_derived_quantities(tmp_path, undrawn):
+    data = lag_record(1, 200, uneven=True, leak=0)
+    fit = sk.identify(data, initial=Lag(), identifier="ml")
+    assert fit.estimates["at_bound"].sel(parameter="leak")
+    expected = sk.uncertainty(fit, data, method="profile")
+    text = page(tmp_path, fit, data)
+    leak = cells(text, "Parameter")[3]
+    assert (leak[0], leak[3], leak[-1]) == ("leak", f"0 to {expected['estimate_upper'][2].item():.5g}", "at its bound")
+    slope = ["slope", f"{expected['derived'].item():.5g}", f"{expected['derived_std'].item():.2g}"]
+    assert cells(text, "Quantity")[1][:3] == slope
+    assert cells(page(tmp_path, fit, None, test=lag_record(2, 50)), "Quantity")[1][:3] == slope
+    scores = sk.validate(fit, data)
+    assert np.array_equal(sk.plots.simulation(scores).axes[0].lines[0].get_xdata(), data["time"])
+    assert sk.plots.spectrum(scores).axes[0].get_xlabel() == "Frequency [cycles per sample]"
 
 
 def test_it_says_truly_what_the_fit_saw(fit, data, truth, tmp_path, undrawn):
