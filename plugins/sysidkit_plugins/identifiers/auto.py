@@ -14,6 +14,8 @@ from sysidkit_plugins.identifiers.starts import NEED_INPUTS, estimate
 from sysidkit_plugins.identifiers.starts.linear_part import embedded, has_linear_part, linear_part
 
 _ENOUGH = 3  # Starts that must agree before the search ends early.
+_MOST_STARTS = 16
+_LARGE = 2e8  # Products in one Fisher information, beyond which a start takes seconds.
 _RACE_TOLERANCE = 0.05  # Nats. Enough to tell optima apart; the polish does the rest.
 _LEGS = (20, 40, 90)  # Iterations of `ml`.
 _SIMULATION_LEGS = (10, 20, 40, 80)  # Each of these iterations has fresh curvature, and so gains more.
@@ -38,7 +40,8 @@ class Auto(sk.Identifier):
     handles: ClassVar[frozenset[str]] = WHOLE_FORM
 
     starts: int = attrs.field(default=4, validator=attrs.validators.ge(1))
-    max_starts: int = attrs.field(default=16, validator=attrs.validators.ge(1))
+    max_starts: int | None = attrs.field(default=None, validator=attrs.validators.optional(attrs.validators.ge(1)))
+    """By default 16, or only the first `starts` on a problem so large that each takes seconds."""
     max_iterations: int = attrs.field(default=5000, validator=attrs.validators.ge(0))
     tolerance: float = attrs.field(default=1e-3, validator=attrs.validators.ge(0))
 
@@ -48,7 +51,8 @@ class Auto(sk.Identifier):
     def identify(self, problem: sk.Problem) -> sk.Fit:
         if not problem.is_black_box:
             problem = problem.starting_from(problem.start())
-        kinds = _kinds(problem, max(self.starts, self.max_starts))
+        most = self.max_starts or (self.starts if _is_large(problem) else _MOST_STARTS)
+        kinds = _kinds(problem, max(self.starts, most))
         race = Race(problem, _start, self._legs(problem))
         try:
             for first in range(0, len(kinds), self.starts):
@@ -76,6 +80,12 @@ class Auto(sk.Identifier):
             if left <= 0:
                 break
         return legs
+
+
+def _is_large(problem: sk.Problem) -> bool:
+    sizes = problem.model.sizes
+    identifiable = sizes["state"] * (sizes["input"] + sizes["output"])
+    return problem.signals.y.size * identifiable**2 > _LARGE
 
 
 def _kinds(problem: sk.Problem, count: int) -> list[str]:
