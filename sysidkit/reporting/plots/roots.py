@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _FARTHEST_ZERO = 2.0  # Making room for a zero beyond this would shrink the unit circle too far.
 _FASTEST = 0.05  # Samples. A mode with a shorter time constant is gone within one step, and is drawn here.
+_FEW_DECADES = 1e3  # An axis that spans less than this factor has room for labels between the powers of ten.
 _MARGIN = 5.0  # The axis of time constants reaches this factor beyond the outermost.
 
 
@@ -97,6 +98,9 @@ def _draw_time_constants(panel: Any, modes: xr.Dataset) -> None:
     panel.set(xscale="log", xlim=(fastest * to_unit, slowest * to_unit), ylim=(len(rows) + 0.5, 0.5))
     panel.set(xlabel=canvas.plain(clock.label("Time constant", unit)), ylabel="Mode, slowest first")
     panel.xaxis.set_major_formatter("{x:g}")
+    panel.xaxis.set_minor_formatter("")
+    if slowest < _FEW_DECADES * fastest:
+        panel.xaxis.get_major_locator().set_params(subs=(1, 2, 5))
     panel.locator_params(axis="y", integer=True, min_n_ticks=1)
 
 
