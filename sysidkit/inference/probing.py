@@ -50,7 +50,7 @@ def probed(model: Model, estimator: StateEstimator, record: Signals, horizon: in
         mean = record.y - error
         std = np.sqrt(variance)
     start = 0
-    for row in np.flatnonzero(np.isnan(mean[:, 0])):
+    for row in np.flatnonzero(np.isnan(mean[:, 0])).tolist():
         first_hidden = max(row - horizon + 1, 0)
         if first_hidden > start and can_restart(model):
             model = moved_on(model, estimator, record.window(slice(start, first_hidden + 1)))

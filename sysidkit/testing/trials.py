@@ -91,7 +91,8 @@ def model_with(part: str | None) -> Model:
     if part == "N":
         return VaryingDynamics(**_STANDARD, N=np.array([[[0.1, 0.2], [-0.2, 0.1]]]))
     if part == "input_features":
-        return CurvedInput(**_STANDARD | {"B": [[1.0, 0.5], [-0.5, 0.4]], "D": [[0.0, 0.3], [0.0, -0.2]]})
+        curve: dict[str, Any] = {"B": [[1.0, 0.5], [-0.5, 0.4]], "D": [[0.0, 0.3], [0.0, -0.2]]}
+        return CurvedInput(**_STANDARD | curve)
     if part == "uneven_time":
         return Lag()
     return standard_model() if part is None else standard_model().replace(**{part: _ADDITIONS[part]})
