@@ -41,7 +41,8 @@ class Table:
 
     Examples
     --------
-    >>> table = Table([Column("valve", [0, 1, 1]), Column("level", [0.0, 0.1, 0.7], "m")], dt=0.5)
+    >>> import sysidkit as sk
+    >>> table = Table([sk.Column("valve", [0, 1, 1]), sk.Column("level", [0.0, 0.1, 0.7], "m")], dt=0.5)
     >>> [column.label for column in table.columns]
     ['valve', 'level [m]']
     """

@@ -1,6 +1,7 @@
 """Files with a row for each reading, as (time, tag, value), turned into a column for each tag."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -28,6 +29,7 @@ _SHARED_STAMPS = 0.25  # Of the rows. Two tags that are sampled together share h
 _STRAY_REPEATS = 0.1  # Of the rows: what may be left once the tags are told apart.
 _INTERLEAVED = 0.25  # Of the rows. A mode or a status changes less often than this; a tag does not.
 _LEAP = 3  # How many times its own steps a signal must differ from the others for that to be no noise.
+_ADVICE = "If the column {!r} says which signal each row holds, give it as the option pivot."
 
 
 class Pivoted(NamedTuple):
@@ -89,6 +91,18 @@ def pivoted(table: Table, pivot: str | Literal[False] | None, time: TimeOptions,
     return _pivot(table, keys, _combined([codes[key] for key in keys]), clock, stamps)
 
 
+def note_shared_stamps(spare: Sequence[Column], time: Array) -> list[str]:
+    """For a table that was not pivoted, though many of its rows share a stamp: a column that would tell them apart."""
+    if _disorder(time)[0] < _SHARED_STAMPS * len(time):
+        return []
+    for column in spare:
+        if len(column.values) == len(time):
+            code = _codes(column)
+            if code.max() < len(time) / 2 and _puts_in_order(time, None, code):
+                return [_ADVICE.format(column.name)]
+    return []
+
+
 def _could_tag(column: Column) -> bool:
     if column.is_numeric:
         return bool(_TAG.fullmatch(fold(column.name))) and not np.isnan(column.values).any()
@@ -98,7 +112,11 @@ def _could_tag(column: Column) -> bool:
 
 def _codes(column: Column) -> Any:
     """A whole number for each row, from 0, that is the same for the same tag."""
-    return pd.factorize(column.values if column.is_numeric else column.values.astype(object), use_na_sentinel=False)[0]
+    if column.is_numeric:
+        return pd.factorize(column.values, use_na_sentinel=False)[0]
+    code, tags = pd.factorize(column.values.astype(object), use_na_sentinel=False)
+    # An accent may be a letter of its own or part of one, and looks the same.
+    return pd.factorize(np.array([unicodedata.normalize("NFC", str(tag)) for tag in tags], dtype=object))[0][code]
 
 
 def _combined(codes: Sequence[Any]) -> Any:
@@ -184,9 +202,7 @@ def _doubts(codes: dict[Column, Any], columns: Sequence[Column]) -> list[str]:
         sources = _sources([other for other in columns if other not in codes], code)
         is_named = _TAG.fullmatch(fold(column.name)) and (len(sources) == 1 or np.mean(np.diff(code) != 0) > 0.5)
         if is_named or _interleaves(code, sources):
-            notes.append(
-                f"If the column {column.name!r} says which signal each row holds, give it as the option pivot."
-            )
+            notes.append(_ADVICE.format(column.name))
     return notes
 
 

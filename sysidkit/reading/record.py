@@ -16,6 +16,7 @@ from sysidkit.interfaces.table import Table
 from sysidkit.reading import roles, sampling
 from sysidkit.reading.channels import Channel
 from sysidkit.reading.clock import Clocks, TimeOptions
+from sysidkit.reading.long_form import note_shared_stamps
 from sysidkit.reading.rate import stated_step
 from sysidkit.reading.sampling import Sampling
 from sysidkit.reading.timeline import Timeline, lay_out
@@ -83,6 +84,8 @@ def record_of(table: Table, request: Request, notes: list[str]) -> Record:
     labels = roles.experiment_column(table, columns)
     timeline = lay_out(measured, clocks, labels, notes)
     timing = _sampling(table, request, timeline, clocks, measured[0], notes)
+    if timing.fault and not request.is_pivoted:
+        notes += note_shared_stamps([column for column in table.columns if column not in columns], timing.time)
     if timeline.own_steps and not timing.fault:
         notes.append(f"{timeline.describe_rates()} Each is missing where only the others were sampled.")
 

@@ -1,6 +1,7 @@
 """Turns a column of time into numbers, in seconds wherever their unit is known."""
 
 import contextlib
+import math
 import re
 from typing import Any, NamedTuple
 
@@ -19,6 +20,14 @@ _HOUR = 3600.0
 _DAY = 86400.0
 _SECOND = np.timedelta64(1, "s")
 _SAME_SCALE = 0.1  # Units of time differ by a factor of 24 or more, so coarse dates can still tell them apart.
+# The years 2000 to 2050, as spreadsheets, MATLAB and Unix count them.
+_SERIAL_DATES = {
+    (36_526, 54_789): ("d", "days"),
+    (730_486, 748_749): ("d", "days"),
+    (0.946e12, 2.525e12): ("ms", "milliseconds"),
+    (0.946e15, 2.525e15): ("us", "microseconds"),
+    (0.946e18, 2.525e18): ("ns", "nanoseconds"),
+}
 
 
 class Stamps(NamedTuple):
@@ -128,6 +137,7 @@ class StampReader:
             raise SysidError(f"The time unit {column.unit!r} has no fixed length. Set time to false and give dt.")
         scale = SECONDS.get(unit) or _scale_from_dates(values, calendar)
         if scale is None:
+            self.notes.extend(_note_serial_dates(values, column.name))
             return Stamps(values, "", "", column.name)
         return Stamps(values if scale == 1 else values * scale, "s", epoch_of(column), column.name)
 
@@ -140,14 +150,27 @@ def _checked(values: Array, column: Column) -> Array:
     return values
 
 
+def _note_serial_dates(values: Array, name: str) -> list[str]:
+    """Bare numbers that are dates of this era in a unit other than seconds would give a `dt` that surprises."""
+    step = abs(values[-1] - values[0]) / max(1, len(values) - 1)
+    for (low, high), (unit, words) in _SERIAL_DATES.items():
+        # Seconds since midnight lie in the range of a spreadsheet's dates too, but they step by round numbers.
+        is_odd = unit != "d" or (step < 1 and not math.isclose(step, float(f"{step:.2g}"), rel_tol=1e-3))
+        if low < values[0] < high and is_odd:
+            return [f"{name!r} looks like dates in {words}, and so dt is too. For seconds, set time_unit to {unit!r}."]
+    return []
+
+
 def _turns(seconds: Array, period: float) -> Any:
     """For each row, how often the clock has come round. It has where a leap back leaves an ordinary step forward."""
     steps = np.diff(seconds, prepend=seconds[0])
     if seconds.max() > period or not steps.any():
         return np.zeros(len(seconds))
-    direction = 1 if np.count_nonzero(steps > 0) >= np.count_nonzero(steps < 0) else -1
+    moves = steps[steps != 0]
+    typical = float(np.median(moves[np.abs(moves) <= np.median(np.abs(moves))]))  # The leaps are the larger ones.
+    direction = -1 if typical < 0 else 1
     steps = direction * steps
-    ordinary = max(period / 4, 1.5 * float(np.median(steps[steps > 0])))
+    ordinary = max(period / 4, 1.5 * abs(typical))
     return direction * np.cumsum((steps < 0) & (steps + period <= ordinary), dtype=float)
 
 

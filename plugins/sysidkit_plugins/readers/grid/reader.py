@@ -140,8 +140,8 @@ class GridReader(sk.Reader):
                 yield self._as_text(column), ""
                 continue
             mark = self.decimal or numbers.decimal_mark(item, numeric, habits.commas_likely)
-            if mark and habits.bulk_mark and len(column.numbers):
-                mark = habits.bulk_mark
+            if mark and habits.bulk_mark not in (None, mark) and (np.floor(column.numbers) < column.numbers).any():
+                mark = habits.bulk_mark  # Part of the column has been read with this one, and it cannot have both.
             if fault := numbers.fault(item, mark):
                 index, cause = fault
                 line = body.line_of(np.flatnonzero(column.is_text)[index])
@@ -157,7 +157,7 @@ class GridReader(sk.Reader):
             yield values, ""
 
     def _as_text(self, column: Cells) -> Any:
-        texts = column.merged(column.texts, column.numbers.astype(TEXT))
+        texts = column.merged(column.texts, np.where(np.isnan(column.numbers), "", column.numbers.astype(TEXT)))
         for token in self.missing:
             texts[texts == str(token)] = ""
         return texts

@@ -17,7 +17,9 @@ def stated_numbers(rows: Iterable[Row], commas_likely: bool) -> dict[str, float]
     """The numbers in rows such as "Fs,1000" or "# Interval: 10 ms", each under its name and its unit in brackets."""
     found: dict[str, float] = {}
     for row in rows:
-        for text in (" ".join(row.cells), *row.cells):
+        # A cell before a number may have been cut at its decimal comma.
+        whole_cells = [cell for column, cell in enumerate(row.cells) if not row.cell(column + 1)[:1].isdigit()]
+        for text in (" ".join(row.cells), *whole_cells):
             match = _SETTING.fullmatch(text.strip()) if len(text) < _LONGEST_SETTING else None
             if match is None:
                 continue

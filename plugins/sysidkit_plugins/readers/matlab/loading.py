@@ -13,12 +13,14 @@ import sysidkit as sk
 from sysidkit_plugins.readers import sizes
 
 _HEADER = 128
+_HDF5_VERSION = (b"\0\2IM", b"\2\0MI")  # In either byte order. The text before it is free, and may say 5.0.
 _COMPRESSED = 15  # The tag of a zlib-compressed variable.
 
 
 def is_hdf5(path: Path) -> bool:
     with path.open("rb") as file:
-        return file.read(10) == b"MATLAB 7.3"
+        head = file.read(_HEADER)
+    return head.startswith(b"MATLAB 7.3") or (head.startswith(b"MATLAB") and head.endswith(_HDF5_VERSION))
 
 
 def load(path: Path) -> dict[str, Any]:
