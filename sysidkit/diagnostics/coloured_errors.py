@@ -12,7 +12,6 @@ import scipy.fft
 import scipy.linalg
 
 from sysidkit.arrays import Array
-from sysidkit.errors import warn
 from sysidkit.fitting.objective import Objective
 from sysidkit.fitting.silencing import silenced
 from sysidkit.form.state_space import square_root
@@ -26,6 +25,8 @@ _STEP = 1e-6  # In coordinates of order one.
 _MOST_LAGS = 200
 _MOST_REGRESSORS = 1000  # Lags times outputs. The autoregression costs the cube of this.
 _ROWS_A_REGRESSOR = 5
+_ROUNDS = 3  # Of putting back what the fit absorbed. Each adds a fraction of what the one before did.
+_FEW_SAMPLES = 25  # With fewer independent ones, 95% intervals covered under 90% in simulations.
 _PROCESS_NOISE = ("process_cov", "cross_cov")
 
 
@@ -49,11 +50,15 @@ def as_simulation(problem: Problem) -> Problem:
     return attrs.evolve(problem, model=impose(model.with_parameters(changes), fixed), fixed=fixed)
 
 
-def widened(problem: Problem, objective: Objective, errors: Array) -> Array:
-    """Independent directions of one true standard deviation, from `errors`, which are so only for white noise."""
+def widened(problem: Problem, objective: Objective, errors: Array) -> tuple[Array, list[str]]:
+    """Independent directions of one true standard deviation, from `errors`, which are so only for white noise.
+
+    Also returns any reason to doubt them.
+    """
     if not problem.estimator.provides("innovations"):
-        warn("The estimator gives no innovations, so the intervals assume white errors, and may be too narrow.")
-        return errors
+        return errors, [
+            "The estimator gives no innovations, so the intervals assume white errors and may be too narrow."
+        ]
     signals = problem.signals
 
     def innovations(vector: Array) -> Innovations:
@@ -70,18 +75,24 @@ def widened(problem: Problem, objective: Objective, errors: Array) -> Array:
         of_mean[row] = np.nan_to_num((moved.error - centre.error) / np.sqrt(centre.variance)) / step
         of_variance[row] = np.nan_to_num(moved.variance / centre.variance - 1) / (step * math.sqrt(2))
     runs = signals.experiments
-    meat = _score_covariance(of_mean, residual, runs)
-    meat += _score_covariance(of_variance, (residual**2 - 1) / math.sqrt(2), runs)
+    meat, independent = _score_covariance(of_mean, residual, runs)
+    meat += _score_covariance(of_variance, (residual**2 - 1) / math.sqrt(2), runs)[0]
     # What the slopes do not account for is the prior's share of the curvature, which colour does not change.
     if problem.ridge or problem.priors:
         fisher = sum(_products(slopes, slopes) for slopes in (of_mean, of_variance))
         share = square_root(np.eye(len(errors)) - fisher)
         meat += share @ share.T
-    return square_root(meat).T @ errors
+    doubts = []
+    if independent < min(_FEW_SAMPLES, len(residual) / 2):
+        doubts.append(
+            f"The simulation's errors drift so slowly that the record is worth about {independent:.0f} independent "
+            "samples, and the intervals are probably too narrow. Fit with focus='prediction', or record for longer."
+        )
+    return square_root(meat).T @ errors, doubts
 
 
-def _score_covariance(slopes: Array, residual: Array, runs: list[slice]) -> Array:
-    """J'SJ, for `slopes` of shape (directions, samples, outputs)."""
+def _score_covariance(slopes: Array, residual: Array, runs: list[slice]) -> tuple[Array, float]:
+    """J'SJ, for `slopes` of shape (directions, samples, outputs), and the fewest independent samples of an output."""
     samples, outputs = residual.shape
     longest = max(rows.stop - rows.start for rows in runs)
     lags = min(_MOST_LAGS, _MOST_REGRESSORS // outputs, samples // (_ROWS_A_REGRESSOR * outputs), longest // 2)
@@ -90,11 +101,15 @@ def _score_covariance(slopes: Array, residual: Array, runs: list[slice]) -> Arra
     # The taper is that of the usual estimate, whose sums over n - k pairs are divided by n.
     weights = (1 - np.arange(lags + 1) / samples)[:, None, None] / pairs
     sums = _lagged_sums(np.nan_to_num(residual)[None], runs, lags)
-    first_guess = _sandwiched(slopes, _extended(sums * weights, samples, longest), runs)
+    covariances = _extended(sums * weights, samples, longest)
     # The fit has absorbed the part of the noise that looks like its slopes, which is the part that matters here.
-    absorbed = np.tensordot(square_root(first_guess).T.astype(np.float32), slopes, 1)
-    sums += _lagged_sums(absorbed, runs, lags)
-    return _sandwiched(slopes, _extended(sums * weights, samples, longest), runs)
+    for _ in range(_ROUNDS):
+        root = square_root(_sandwiched(slopes, covariances, runs))
+        absorbed = _lagged_sums(np.tensordot(root.T.astype(np.float32), slopes, 1), runs, lags)
+        covariances = _extended((sums + absorbed) * weights, samples, longest)
+    own = np.diagonal(covariances, axis1=1, axis2=2)
+    memory = float(np.max(2 * own.sum(axis=0) / own[0] - 1))
+    return _sandwiched(slopes, covariances, runs), samples / max(memory, 1.0)
 
 
 def _lagged_sums(series: Array, runs: list[slice], lags: int) -> Array:

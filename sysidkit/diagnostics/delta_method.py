@@ -59,8 +59,10 @@ class DeltaMethod:
             self.of_likelihood = spread(self.objective)
             """The spread that the likelihood claims."""
             self._spread = self.of_likelihood
+            self.doubts: list[str] = []
             if is_simulation and len(self._spread.errors):
-                self._spread = self._spread._replace(errors=widened(scaled, self.objective, self._spread.errors))
+                errors, self.doubts = widened(scaled, self.objective, self._spread.errors)
+                self._spread = self._spread._replace(errors=errors)
 
     @classmethod
     def of(cls, fit: Fit | Model, data: xr.Dataset, estimator: Any = None) -> "DeltaMethod":
@@ -74,7 +76,10 @@ class DeltaMethod:
             warn("These are not the data that the model was fitted to, so the intervals do not describe the fit.")
         fixed = {name: pattern for name, pattern in getattr(fit, "fixed", {}).items() if name in model.parameters}
         problem = Problem(as_fitted(fit, signals), model, True, estimator, fixed, ridge=provenance.get("ridge", 0.0))
-        return cls(problem, provenance.get("focus", "prediction"))
+        delta = cls(problem, provenance.get("focus", "prediction"))
+        for doubt in delta.doubts:
+            warn(doubt)
+        return delta
 
     def deviations(self, function: Function, sizes: Mapping[str, Any] | None = None) -> dict[str, Array]:
         """See `standard_deviations`."""

@@ -36,6 +36,7 @@ class _Physical:
         declared = declared_in(model)
         idle = problem.first_state.idle
         self._names = [name for name, item in declared.items() if not item.covariance and name not in idle]
+        self._names.sort(key=lambda name: declared[name].optional)  # The user's own come first.
         self.entries = [(name, index) for name in self._names for index in np.ndindex(np.shape(getattr(model, name)))]
         self.labels = [label for name in self._names for label in labelled(name, getattr(model, name))]
         self.units = [declared[name].unit for name, _ in self.entries]
@@ -78,7 +79,9 @@ def with_estimates(fit: Fit, problem: Problem) -> Fit:
         return attrs.evolve(fit, stop_reason="interrupted")
     count = max(fit.provenance["parameter_count"] - len(delta.of_likelihood.flat), 0)
     provenance = {**fit.provenance, "parameter_count": count}
-    return attrs.evolve(fit, estimates=table, warnings=(*fit.warnings, *_doubts(table)), provenance=provenance)
+    return attrs.evolve(
+        fit, estimates=table, warnings=(*fit.warnings, *_doubts(table), *delta.doubts), provenance=provenance
+    )
 
 
 def estimates(delta: DeltaMethod, level: float = 0.95, method: Method = "delta") -> xr.Dataset:
@@ -152,7 +155,8 @@ def _doubts(table: xr.Dataset) -> list[str]:
     if undetermined := [name for name in names if name not in _STARTS]:
         notes.append(
             f"Not identifiable: {', '.join(undetermined)} can change with no effect on the likelihood, so the fitted "
-            "values are one choice of many. Hold one of them with fixed, or give it a prior."
+            "values are one choice of many. Hold one of them with fixed, or give it a prior. If the values are "
+            "absurd, start nearer the truth."
         )
     for label in labels[table["at_bound"].values]:
         notes.append(

@@ -1,6 +1,6 @@
-"""The simulation focus for a grey box: its process noise is switched off, and what only fed that noise is held."""
+"""Switches off a part of a grey box that a fit does without, and holds the parameters that fed only that part."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Set
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from sysidkit.interfaces.parameter import Declaration
 from sysidkit.models.grey_box import NOISE, arrays_of
 
 _PROBE = 0.37  # Of an entry's size. No round number, so that the probe meets no symmetry of the model.
-_FOLLOWERS = {*NOISE, "initial_cov"}  # A first state's spread is often worked out from the process noise.
+_NOISE_AND_ITS_FOLLOWERS = {*NOISE, "initial_cov"}  # A first state's spread is often worked out from the noise.
 
 
 def silenced(model: Model, held: Patterns) -> tuple[Model, dict[str, Array]]:
@@ -23,7 +23,11 @@ def silenced(model: Model, held: Patterns) -> tuple[Model, dict[str, Array]]:
     """
     model = impose(model, held)
     noisy = model.replace(without_process_noise=False)
-    idle = {name: mask for name in model.parameters if (mask := _feeds_only_noise(noisy, name)).any()}
+    idle = {
+        name: mask
+        for name in model.parameters
+        if (mask := _feeds_only(noisy, name, _NOISE_AND_ITS_FOLLOWERS, NOISE)).any()
+    }
     at_zero = {name: np.where(mask, 0.0, held_in(model, held, name)) for name, mask in idle.items()}
     if not model.options.get("without_process_noise") and _is_silent(model, at_zero):
         for name, mask in idle.items():
@@ -32,6 +36,16 @@ def silenced(model: Model, held: Patterns) -> tuple[Model, dict[str, Array]]:
         return impose(model, at_zero), {**held, **at_zero}
     as_given = {name: np.where(mask, model.parameters[name], held_in(model, held, name)) for name, mask in idle.items()}
     return model.replace(without_process_noise=True), {**held, **as_given}
+
+
+def without_shared_start(model: Model, held: Patterns) -> dict[str, Array]:
+    """The held entries, with those added that feed only the first state that `initial_means` takes the place of."""
+    result = dict(held)
+    for name in model.parameters.keys() - {"initial_mean"}:  # That one is given the experiments' average afterwards.
+        pattern = held_in(model, held, name)
+        if (mask := _feeds_only(model, name, {"initial_mean"}, {"initial_mean"}) & np.isnan(pattern)).any():
+            result[name] = np.where(mask, model.parameters[name], pattern)
+    return result
 
 
 def _is_silent(model: Model, patterns: Patterns) -> bool:
@@ -43,8 +57,8 @@ def _is_silent(model: Model, patterns: Patterns) -> bool:
     return not any(arrays[name].any() for name in NOISE)
 
 
-def _feeds_only_noise(model: Model, name: str) -> Array:
-    """A mask of the parameter's entries that change the process noise, and nothing else that matters without it."""
+def _feeds_only(model: Model, name: str, allowed: Set[str], needed: Collection[str]) -> Array:
+    """A mask of the parameter's entries that change one of the `needed` arrays, and none but the `allowed`."""
     value = model.parameters[name]
     here = arrays_of(model)
     mask = np.zeros(np.shape(value), dtype=bool)
@@ -55,7 +69,7 @@ def _feeds_only_noise(model: Model, name: str) -> Array:
         except NumericalError:
             continue
         changed = {key for key in here if not np.array_equal(here[key], there[key])}
-        mask[where] = bool(changed.intersection(NOISE)) and changed <= _FOLLOWERS
+        mask[where] = bool(changed.intersection(needed)) and changed <= allowed
     return mask
 
 

@@ -17,7 +17,7 @@ from sysidkit.errors import SysidError, unknown_name
 from sysidkit.fitting.counting import identifiable_count
 from sysidkit.fitting.excitation import check_record
 from sysidkit.fitting.family import check_family, settle
-from sysidkit.fitting.silencing import silenced
+from sysidkit.fitting.silencing import silenced, without_shared_start
 from sysidkit.identification.closed_loop import without_feedthrough
 from sysidkit.identification.job import Job
 from sysidkit.identification.requested_parts import InitialState, Noise, check_delays, is_auto, with_requested_parts
@@ -191,6 +191,8 @@ def _with_held(
     if not isinstance(start, GreyBox):
         return start, held.patterns(start, fixed, offsets, focus)
     patterns = held.patterns(start, fixed, offsets, "prediction")
+    if form_of(start, "A fit").initial_means is not None:
+        patterns = without_shared_start(start, patterns)
     return silenced(start, patterns) if focus == "simulation" else (start, patterns)
 
 

@@ -54,3 +54,12 @@ def test_a_simulation_fit_is_as_uncertain_with_a_noise_model_as_without():
     with_noise = attrs.evolve(fit, model=sk.identify(data, initial=start, fixed=dynamics).model, fixed={})
     assert with_noise.model.process_cov.item() > 0
     assert sk.uncertainty(with_noise, data, frequencies=[0])["gain_std"].item() == pytest.approx(std, rel=0.02)
+
+
+def test_errors_that_drift_for_most_of_the_record_are_pointed_out():
+    u, drift = binary(300, 0), np.cumsum(np.random.default_rng(0).standard_normal((300, 2)), axis=0)
+    data = sk.dataset(u, u[:, None] + drift)
+    fit = sk.identify(data, initial=Gains(), focus="simulation", identifier="ml")
+    assert any("probably too narrow" in note for note in fit.warnings)
+    with pytest.warns(sk.SysidWarning, match="independent samples"):
+        sk.uncertainty(fit, data)

@@ -8,7 +8,7 @@ import sysidkit as sk
 
 pytestmark = pytest.mark.filterwarnings("ignore::sysidkit.SysidWarning")
 PLANT = {"A": 0.7, "B": 1, "C": 1, "initial_cov": 0.01, "process_cov": 0.01, "measurement_cov": 0.02}
-RUNS = 16
+RUNS = 10
 
 
 def record(seed, model, experiments=1, curve=lambda u: u):

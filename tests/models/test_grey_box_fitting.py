@@ -12,7 +12,7 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import sysidkit as sk
-from grey_boxes import House, Lag, lag_record
+from grey_boxes import TRUE_HOUSE, House, Lag, house_record, lag_record
 from systems import SHARED, binary, needs_shared
 
 HELD_LEAK = {"leak": 0.02}
@@ -230,3 +230,10 @@ def test_the_simulation_focus_is_least_squares_on_the_simulated_output(family, t
     sk.register(family.__name__, family)
     fit.save(tmp_path / "fit.nc")
     assert not sk.load(tmp_path / "fit.nc").model.state_space().process_cov.any()
+
+
+def test_with_a_first_state_for_each_run_the_shared_one_is_held():
+    runs = sk.concat([house_record(seed, 100) for seed in (0, 1)])
+    fit = sk.identify(runs, initial=TRUE_HOUSE, identifier="ml", initial_state="each")
+    assert list(fit.fixed) == ["wall"]
+    assert np.isfinite(fit.estimates["estimate_std"]).all()
