@@ -31,9 +31,9 @@ def run_steps(steps: list[Table], scheduler: str | None = None) -> Context:
 
 
 def source(files: Sequence[Path], options: Table, **more: Any) -> Table:
-    """The step that reads `files` as one record."""
+    """The step that reads `files` as one record. A faulty test file must show before a long search, not after."""
     where = {"use": "read", "path": files[0]} if len(files) == 1 else {"use": "join", "paths": list(files)}
-    return where | flags.given(options) | more
+    return where | flags.given(options) | {"repair_later": False} | more
 
 
 def records(files: Sequence[Path], train: str | None, test: Sequence[Path], options: Table) -> list[Table]:

@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
+import sysidkit as sk
 from sysidkit.cli import flags, steps
 from sysidkit.cli.printing import echo_json, echo_written
+from sysidkit.errors import SysidError
 from sysidkit.reporting.advice import worded
 
+if TYPE_CHECKING:
+    from sysidkit.interfaces.step import Context
+
+_OWN_RATE = re.compile(r"\(such as resample = \S+\)")  # The file's own rate is poor advice where a fit has another.
 _fit = click.argument("fit_file", metavar="FIT", type=flags.PATH)
 _series = click.option("-o", "--output", type=flags.PATH, help="A .nc or .csv file. By default, CSV is printed.")
 
@@ -47,7 +54,7 @@ def validate(
     drawing = flags.take(options, "operating_point")
     if (data or drawing) and not report:
         raise click.UsageError("--data and --operating-point are for the report. Give --report too.")
-    pipeline = [{"use": "load", "path": fit_file}, steps.source(files, options, like="fit", into="test")]
+    pipeline = [steps.source(files, options, like="fit", into="test")]
     if data:
         pipeline.append(steps.source(data, options, like="fit"))
     pipeline.append({"use": "validate", **scoring})
@@ -55,7 +62,7 @@ def validate(
         pipeline.append({"use": "save", "path": output, "what": "validation"})
     if report:
         pipeline.append({"use": "report", "path": report, **drawing})
-    context = steps.run_steps(pipeline)
+    context = _run_with(fit_file, pipeline)
     _echo_scores(context.fit, as_json)
     if not as_json:
         echo_written(context)
@@ -92,7 +99,7 @@ def simulate(fit_file: Path, file: Path, noise: bool, output: Path | None, **opt
     """
     simulation = {"use": "simulate", "model": "fit", "input": "data", "noise": noise, **flags.take(options, "seed")}
     reading = steps.source([file], options, like="fit", outputs=[])
-    _deliver([{"use": "load", "path": fit_file}, reading, simulation], "data", output)
+    _deliver(fit_file, [reading, simulation], "data", output)
 
 
 @click.command()
@@ -105,17 +112,17 @@ def simulate(fit_file: Path, file: Path, noise: bool, output: Path | None, **opt
 def predict(fit_file: Path, file: Path, horizon: int, output: Path | None, **options: Any) -> None:
     """Predict the outputs in FILE, and forecast those that are missing. Channels default to those of FIT."""
     reading = steps.source([file], options, like="fit")
-    _deliver([{"use": "load", "path": fit_file}, reading, {"use": "predict", "horizon": horizon}], "prediction", output)
+    _deliver(fit_file, [reading, {"use": "predict", "horizon": horizon}], "prediction", output)
 
 
-def _deliver(pipeline: list[steps.Table], what: str, output: Path | None) -> None:
+def _deliver(fit_file: Path, pipeline: list[steps.Table], what: str, output: Path | None) -> None:
     """Run the steps, and save or print the series that they make."""
     from sysidkit.storage.datasets import as_csv
 
     if output is not None:
-        echo_written(steps.run_steps([*pipeline, {"use": "save", "path": output, "what": what}]))
+        echo_written(_run_with(fit_file, [*pipeline, {"use": "save", "path": output, "what": what}]))
         return
-    context = steps.run_steps(pipeline)
+    context = _run_with(fit_file, pipeline)
     made: dict[str, Any] = context.results | {"data": context.data}
     click.echo(as_csv(made[what]), nl=False)
 
@@ -128,4 +135,14 @@ def _deliver(pipeline: list[steps.Table], what: str, output: Path | None) -> Non
 def export(fit_file: Path, output: Path, operating_point: Any) -> None:
     """Write FIT for MATLAB and Octave, or as C99 code."""
     writing = {"use": "export", "path": output, "operating_point": operating_point}
-    echo_written(steps.run_steps([{"use": "load", "path": fit_file}, writing]))
+    echo_written(_run_with(fit_file, [writing]))
+
+
+def _run_with(fit_file: Path, pipeline: list[steps.Table]) -> Context:
+    """Load the fit, and run the steps."""
+    try:
+        return steps.run_steps([{"use": "load", "path": fit_file}, *pipeline])
+    except SysidError as error:
+        if not _OWN_RATE.search(str(error)) or (dt := sk.load(fit_file).model.dt) is None:
+            raise
+        raise SysidError(_OWN_RATE.sub(f"(the fit needs resample = {dt:g})", str(error))) from error

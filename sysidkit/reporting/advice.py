@@ -21,7 +21,7 @@ FITTING = (
 )
 READING = (
     *("inputs", "outputs", "time", "dt", "time_unit", "dayfirst", "resample", "fill", "uneven", "reader"),
-    *("delimiter", "decimal", "encoding", "header", "names", "missing", "sheet", "group"),
+    *("pivot", "delimiter", "decimal", "encoding", "header", "names", "missing", "sheet", "group"),
 )
 # Options of an identifier, which have flags of their own.
 SEARCHING = ("max_starts", "max_iterations")
@@ -36,8 +36,12 @@ _NAMED_OPTION = re.compile(rf"\b(?:[Tt]he )?option ({_KEY})\b(?: or ({_KEY})\b)?
 _BARE_KEY = re.compile(rf"""{_OWN_WORD}(max_starts|max_iterations|operating_point|time_unit)(?![\w'"=]| =)""")
 _COMMAND_PHRASES = {
     r",? or a '\w+' step": "",
-    r"set time to false and give dt": "give --time false and --dt",
-    r"set time to false": "give --time false",
+    r"\b([Ss]et) (time|pivot) to false": r"\1 --\2 false",
+    r"\b([Ss]et|[Gg]ive|with|use) (dt|resample|uneven|ridge|fixed)\b(?! ?=| ?\d| time)": r"\1 --\2",
+    r"\bLeave (dt|order|model) out": r"Leave --\1 out",
+    r"sk\.resample\(data, dt\)": "--resample",
+    r"\buse sk\.export\b": "use 'sysidkit export'",
+    r"(The model has dt (\S+) and .* wrong speed\.)": r"\1 Give --resample \2, or --dt \2 if the file has no time.",
     r"the model '(\w+)'(?=\.)": r"--model \1",
     r"Open it with sk\.load": "Look at it with 'sysidkit show'",
     r"To read a record, use sk\.read": "Give the fit first, and then the record",
@@ -45,7 +49,6 @@ _COMMAND_PHRASES = {
     r"\bsk\.describe gives": "--report gives",
     r"\bin fit\.outliers\b": "in the report",
     r"\bat fit\.outliers\b": "at them in the report",
-    r"\b(set|with|use) (ridge|fixed)(?=[,.])": r"\1 --\2",
     r"uncertainty with method='profile' gives": "--report gives",
     r"Hold some data back\.": "Hold some data back, with --train or --test.",
     r"(Unknown (?:model|estimator|identifier|reader) '.*)": r"\1 For one of your own, give its file with --plugin.",
@@ -111,7 +114,7 @@ def _respelt(found: re.Match[str], spell: Any) -> str:
 def _as_flag(key: str, value: Any) -> str:
     if key in ("offsets", "robust") and value is False:
         return f"--no-{key}"
-    if isinstance(value, bool) and key not in ("time", "dayfirst"):
+    if isinstance(value, bool) and key not in ("time", "dayfirst", "pivot"):
         return flag_of(key) if value else f"no {flag_of(key)}"
     if isinstance(value, dict) and "name" not in value:
         return " ".join(f"{flag_of(key)} {shlex.quote(f'{name}={_as_toml(item)}')}" for name, item in value.items())

@@ -85,6 +85,14 @@ def test_the_model_options_reach_the_fit(cli, log, delays):
     assert sk.run("fit.nc", overrides={"save.path": "again.nc"}).fit.model == model
 
 
+def test_a_faulty_test_file_is_named_before_the_search(cli, log, monkeypatch):
+    monkeypatch.setattr(sk, "select", lambda *_, **__: pytest.fail("the search began"))
+    Path("gap.csv").write_text("time,valve,level\n0,1,1\n1,,2\n2,3,3\n")
+    status, _, err = cli("select", log, *CHANNELS, "--test", "gap.csv")
+    assert status == 2
+    assert all(text in err for text in ("gap.csv", "Fill gaps with --fill."))
+
+
 def test_advice_names_flags_that_work(cli, log):
     arguments = "fit", log, *CHANNELS, "--identifier", "subspace,ml", "--max-iterations"
     assert "Raise --max-iterations" in cli(*arguments, 1, "-o", "fit.nc")[2]

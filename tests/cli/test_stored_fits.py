@@ -49,6 +49,13 @@ def test_a_file_with_inputs_only_is_predicted(cli, fit):
     assert table(out)["meas.Power std"][0] > table(out)["meas.Power std"][38] > 0  # The first state is unknown.
 
 
+def test_advice_on_the_sample_time_is_for_the_fit(cli):
+    pd.DataFrame({"time": np.delete(np.arange(41), 9) / 4, "current": U}).to_csv("gap.csv", index=False)
+    assert "--resample (the fit needs --resample 1)" in cli("simulate", "fit.nc", "gap.csv")[2]
+    assert cli("simulate", "fit.nc", "gap.csv", "--resample", 1)[::2] == (0, "")
+    assert "wrong speed. Give --resample 1, or --dt 1" in cli("simulate", "fit.nc", "plan.csv", "--dt", 3)[2]
+
+
 def test_validate_scores_and_saves(cli, fit, truth):
     expected = sk.validate(fit, record(truth, seed=1), horizon=4)
     status, out, _ = cli("validate", "fit.nc", "other.csv", "--horizon", 4, "-o", "scores.nc")

@@ -30,6 +30,6 @@ def test_select_has_the_options_of_identify():
 
 @pytest.mark.parametrize(("command", "step"), [("fit", "identify"), ("batch", "identify"), ("select", "select")])
 def test_every_key_is_a_flag(command, step):
-    assert {*keys(step), *keys("read")} - {"initial", "path", "into", "like"} <= {
+    assert {*keys(step), *keys("read")} - {"initial", "path", "into", "like", "repair_later"} <= {
         flag.name for flag in cli.commands[command].params
     }

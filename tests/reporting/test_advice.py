@@ -56,6 +56,4 @@ def test_the_users_own_text_is_left_alone(interface, message):
 
 def test_every_flag_that_advice_names_exists():
     flags = {spelling for command in cli.commands.values() for flag in command.params for spelling in flag.opts}
-    assert {advice.flag_of(key) for key in (*advice.FITTING, *advice.READING, *advice.SEARCHING)} - {
-        "--uneven"
-    } <= flags
+    assert set(map(advice.flag_of, (*advice.FITTING, *advice.READING, *advice.SEARCHING))) <= flags

@@ -14,6 +14,8 @@ class _Reading(sk.Step):
     """The arguments of `sysidkit.read`, and the options of the built-in readers."""
 
     into: Literal["data", "test"] = "data"
+    repair_later: bool = True
+    """Whether a later step may mend uneven time or gaps in the inputs. If not, they are refused at once."""
     like: Literal["fit"] | None = None
     inputs: str | list[str] | None = None
     outputs: str | list[str] | None = None
@@ -46,12 +48,12 @@ class _Reading(sk.Step):
 
     def _read(self, path: Path, context: sk.Context) -> xr.Dataset:
         given = {field.name: getattr(self, field.name) for field in attrs.fields(_Reading) if field.name != "into"}
+        given["check"] = not given.pop("repair_later")
         if self.like:
             assert context.fit is not None
             # A fit that an identifier made by itself has no names to go by.
             given["like"] = context.fit if context.fit.outputs else None
-        # A later step may repair the record, and whichever step uses it checks it.
-        return sk.read(path, check=False, **{key: value for key, value in given.items() if value is not None})
+        return sk.read(path, **{key: value for key, value in given.items() if value is not None})
 
 
 @attrs.frozen(kw_only=True)
