@@ -33,7 +33,10 @@ def warn(message: str) -> None:
 def suggestion(name: object, valid: Iterable[str]) -> str:
     """A question that offers the nearest valid name, after a space, or nothing if no name is near."""
     folded = {choice.casefold(): choice for choice in valid}
-    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
+    typed = str(name).casefold()
+    completions = [choice for choice in folded if choice.startswith(typed)]  # A name cut short is no misspelling.
+    nearest = difflib.get_close_matches(typed, completions, n=1, cutoff=0.5)
+    nearest = nearest or difflib.get_close_matches(typed, folded, n=1, cutoff=0.5)
     return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
 
 

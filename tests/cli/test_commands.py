@@ -73,6 +73,7 @@ def test_select_is_narrowed_by_flags_and_scored_on_another_file(cli, log, truth)
     assert "lower end first" in cli("select", log, *CHANNELS, "--orders", "4-2")[2]
 
 
+@pytest.mark.filterwarnings("ignore::sysidkit.SysidWarning")
 @pytest.mark.parametrize("delays", ["2", "Valve=2"])
 def test_the_model_options_reach_the_fit(cli, log, delays):
     options = "--delays", delays, "--noise", "correlated", "--initial-state", "each", "--model", "linear"
