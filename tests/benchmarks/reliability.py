@@ -1,8 +1,9 @@
 """How often the default lands where `ml` from the truth does, and how `select` scores on the public records.
 
-Run from the tests folder: python -m benchmarks.reliability [random] [records]
+Run from the tests folder: python -m benchmarks.reliability [random] [bilinear] [records]
 """
 
+import functools
 import sys
 import time
 import warnings
@@ -12,22 +13,30 @@ import numpy as np
 
 import sysidkit as sk
 from benchmarks.public_records import PEERS, simulation_fit, split
-from benchmarks.random_systems import case
+from benchmarks.random_systems import bilinear_case, case
 from systems import SHARED
 
 
-def shortfall(seed):
-    truth, data = case(seed)
+def shortfall(make_case, family, seed):
+    truth, data = make_case(seed)
     with ThreadPoolExecutor(1) as serial:
-        fit = sk.identify(data, truth.sizes["state"], executor=serial)
+        fit = sk.identify(data, truth.sizes["state"], family, executor=serial)
     return sk.identify(data, initial=truth, identifier="ml").log_likelihood - fit.log_likelihood
 
 
-def random(count=160):
+def cold_starts(make_case, family, count):
     with ProcessPoolExecutor() as pool:
-        gaps = np.array(list(pool.map(shortfall, range(count))))
+        gaps = np.array(list(pool.map(functools.partial(shortfall, make_case, family), range(count))))
     print(f"{(gaps <= 3).sum()} of {count} simulated systems within 3 nats; the largest shortfall is {gaps.max():.2f}")
     print("Misses:", {seed: round(float(gap), 1) for seed, gap in enumerate(gaps) if gap > 3})
+
+
+def random():
+    cold_starts(case, None, 160)
+
+
+def bilinear():
+    cold_starts(bilinear_case, "bilinear", 40)
 
 
 def records():
@@ -52,5 +61,5 @@ def records():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for part in sys.argv[1:] or ("random", "records"):
-        {"random": random, "records": records}[part]()
+    for part in sys.argv[1:] or ("random", "bilinear", "records"):
+        {"random": random, "bilinear": bilinear, "records": records}[part]()

@@ -8,6 +8,7 @@ import numpy as np
 import sysidkit as sk
 from sysidkit_plugins.identifiers import simulation
 from sysidkit_plugins.identifiers.ml import MaximumLikelihood
+from sysidkit_plugins.identifiers.modes import InModes
 from sysidkit_plugins.identifiers.parts import WHOLE_FORM
 from sysidkit_plugins.identifiers.race import Race
 from sysidkit_plugins.identifiers.starts import NEED_INPUTS, estimate
@@ -17,8 +18,8 @@ _ENOUGH = 3  # Starts that must agree before the search ends early.
 _MOST_STARTS = 16
 _LARGE = 2e8  # Products in one Fisher information, beyond which a start takes seconds.
 _RACE_TOLERANCE = 0.05  # Nats. Enough to tell optima apart; the polish does the rest.
-_LEGS = (20, 40, 90)  # Iterations of `ml`.
-_SIMULATION_LEGS = (10, 20, 40, 80)  # Each of these iterations has fresh curvature, and so gains more.
+_LEGS = (20, 20, 40, 70)  # Iterations of `ml`.
+_SIMULATION_LEGS = (10, 10, 20, 40, 70)  # Each of these iterations has fresh curvature, and so gains more.
 _LINEAR_ITERATIONS = 30  # Of the linear fit that a richer family starts from.
 _KINDS = (
     "canonical",
@@ -62,7 +63,7 @@ class Auto(sk.Identifier):
             best = race.best()
             if best is None:
                 raise sk.NumericalError("No start gave a finite likelihood.")
-            polish = MaximumLikelihood(self.max_iterations, self.tolerance)
+            polish = _refiner(problem, self.max_iterations, self.tolerance)
             return polish.identify(problem.starting_from(best.model)).after(best)
         except KeyboardInterrupt:
             best = race.best()
@@ -75,11 +76,17 @@ class Auto(sk.Identifier):
         legs: list[sk.Identifier] = []
         left = self.max_iterations
         for length in _LEGS if simulation.obstacle(problem) else _SIMULATION_LEGS:
-            legs.append(MaximumLikelihood(min(length, left), _RACE_TOLERANCE))
+            legs.append(_refiner(problem, min(length, left), _RACE_TOLERANCE))
             left -= length
             if left <= 0:
                 break
         return legs
+
+
+def _refiner(problem: sk.Problem, max_iterations: int, tolerance: float) -> sk.Identifier:
+    ml = MaximumLikelihood(max_iterations, tolerance)
+    # The simulation route turns to the modes by itself.
+    return InModes(ml) if problem.is_black_box and simulation.obstacle(problem) else ml
 
 
 def _is_large(problem: sk.Problem) -> bool:

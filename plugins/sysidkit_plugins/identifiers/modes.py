@@ -26,6 +26,20 @@ class Modes(NamedTuple):
         return _turned(model, self.vectors)
 
 
+@attrs.frozen
+class InModes(sk.Identifier):
+    """Runs another identifier on a black box in the modal basis, wherever `in_modes` gives one."""
+
+    identifier: sk.Identifier
+
+    def identify(self, problem: sk.Problem) -> sk.Fit:
+        modes = in_modes(problem, problem.start())
+        if modes is None:
+            return self.identifier.identify(problem)
+        fit = self.identifier.identify(modes.problem)
+        return attrs.evolve(fit, model=modes.restored(fit.model))
+
+
 def in_modes(problem: sk.Problem, start: sk.Model) -> Modes | None:
     """None where the basis would not pay, is not ours to choose, or is badly conditioned."""
     A = start.parameters["A"]

@@ -14,7 +14,7 @@ import xarray as xr
 import sysidkit as sk
 
 AGREEMENT = 1.0  # Nats. This is what `Fit.starts_agreed` counts.
-_PATIENCE = 10.0  # A start is kept while this many times its latest gain would take it to the leader.
+_PATIENCE = 4.0  # A start is kept while this many times its pace, or two more legs, would take it to the leader.
 
 
 @attrs.frozen
