@@ -149,7 +149,7 @@ def prepare(
     problem = Problem(signals, held.impose(start, patterns), has_start, estimator, patterns, stable, ridge, seed)
     if stable:
         form_of(start, "stable=True")
-    if ridge and not (problem.is_black_box and _has_terms_to_shrink(problem)):
+    if ridge and not (problem.is_black_box and has_terms_to_shrink(problem)):
         raise SysidError(
             f"ridge acts on the bilinear terms of a black-box model, and this {name_of(type(start))!r} has none."
         )
@@ -196,7 +196,7 @@ def _with_held(
     return silenced(start, patterns) if focus == "simulation" else (start, patterns)
 
 
-def _has_terms_to_shrink(problem: Problem) -> bool:
+def has_terms_to_shrink(problem: Problem) -> bool:
     known = problem.signals.known(problem.model)
     has_curve = known.inputs.shape[1] > problem.signals.u.shape[1]
     return has_curve or known.transition.shape[1] > 0 or known.observation.shape[1] > 1

@@ -53,6 +53,8 @@ class Fit:
     """The estimator that it was fitted with, which later calls use too. A loaded fit has it in `provenance` only."""
     estimates: xr.Dataset | None = None
     """A grey box's parameters and derived quantities with their standard errors, as `sysidkit.uncertainty` has them."""
+    best_linear: Fit | None = None
+    """From `sysidkit.select`, the best linear fit if the winner is not linear. A controller's design often needs it."""
 
     def __attrs_post_init__(self) -> None:
         if self.findings:

@@ -19,6 +19,7 @@ from sysidkit.reporting.durations import Clock
 from sysidkit.reporting.evidence import Evidence, gather
 from sysidkit.reporting.figures import figures_of
 from sysidkit.reporting.findings import LEVEL, findings
+from sysidkit.reporting.selection_rows import candidate_rows
 
 _DPI = 130
 
@@ -133,7 +134,7 @@ def _tables(evidence: Evidence) -> dict[str, tables.Rows]:
         "tests": tables.residual_tests(evidence.scores),
         "parameters": tables.estimates(evidence.estimates, "estimate", "parameter"),
         "derived": tables.estimates(evidence.estimates, "derived", "quantity"),
-        "candidates": [] if candidates is None else summary.candidate_rows(candidates),
+        "candidates": [] if candidates is None else candidate_rows(candidates),
     }
 
 

@@ -7,28 +7,18 @@ import textwrap
 from typing import TYPE_CHECKING, Any
 
 import attrs
-import numpy as np
-import xarray as xr
 
 from sysidkit.diagnostics.bad_readings import listed_rows
 from sysidkit.plugin_system.components import plain
 from sysidkit.reporting.estimate_rows import estimate_rows
 from sysidkit.reporting.process_rows import process_rows, usual_poles
 from sysidkit.reporting.process_tables import root_text
+from sysidkit.reporting.selection_rows import STOPS, selection_rows
 from sysidkit.reporting.tables import percent
 from sysidkit.storage.fits import family_of
 
 if TYPE_CHECKING:
     from sysidkit.interfaces.fit import Fit
-
-_DIVERGED = -1e4  # Percent. The size of a fit under this says nothing more.
-_STOPS = {
-    "tolerance": "converged",
-    "max_iterations": "stopped at the iteration limit",
-    "numerical_failure": "stopped by a numerical failure",
-    "interrupted": "interrupted",
-    "not_iterative": "a direct estimate, not optimised",
-}
 
 
 def labels(channels: Any) -> list[str]:
@@ -55,14 +45,11 @@ def facts(fit: Fit) -> list[tuple[str, str]]:
         ("Loop", "closed, so the output has no feedthrough" if fit.provenance.get("closed_loop") else ""),
         (
             "Search",
-            f"{stages + ': ' if stages else ''}{_STOPS[fit.stop_reason]}"
+            f"{stages + ': ' if stages else ''}{STOPS[fit.stop_reason]}"
             + f" after {iterations} iterations" * bool(iterations),
         ),
         ("Starts", f"{fit.starts_agreed} of {fit.starts.sizes['start']} agreed" if fit.starts is not None else ""),
-        (
-            "Selection",
-            f"chosen from {fit.candidates.sizes['candidate']} candidates" if fit.candidates is not None else "",
-        ),
+        *selection_rows(fit),
         ("Log-likelihood", f"{fit.log_likelihood:.2f}"),
         ("AIC, BIC", f"{fit.aic:.1f}, {fit.bic:.1f}" if fit.estimates is not None else ""),
         (
@@ -94,20 +81,6 @@ def _left_out(fit: Fit) -> str:
         if marks.any()
     ]
     return f"bad readings: {'; '.join(parts)}" if parts else "nothing, as no reading was bad"
-
-
-def candidate_rows(table: xr.Dataset) -> list[list[str]]:
-    """The header, and a row for each candidate."""
-    rows = [["Order", "Model", "Focus", "Held-out fit", "Log-likelihood", "Parameters", "AIC", "BIC", "Status"]]
-    for row in table.to_dataframe().itertuples():
-        numbers = [
-            f"{value:.1f}" if np.isfinite(value) else "-"
-            for value in (row.held_out_fit, row.log_likelihood, row.aic, row.bic)
-        ]
-        numbers[0] = "diverges" if row.held_out_fit < _DIVERGED else numbers[0]
-        status = "selected" if row.selected else _STOPS.get(row.status, row.status)
-        rows.append([str(row.order), row.model, row.focus, *numbers[:2], str(row.parameters), *numbers[2:], status])
-    return rows
 
 
 def aligned(rows: list[list[str]]) -> str:

@@ -25,6 +25,7 @@ from sysidkit.plugin_system.registry import Default, Outside, is_reserved
 from sysidkit.storage.netcdf import read_groups, write_groups
 
 _TABLES = ("history", "starts", "candidates", "validation", "estimates")
+_BEST_LINEAR = "best_linear_"  # Before the names of that fit's groups. Its root is "fit".
 
 
 def family_of(model: Model) -> str:
@@ -46,7 +47,19 @@ def _variables(arrays: Mapping[str, Array], dims: Mapping[str, tuple[str, ...]])
 def save(fit: Fit, path: PathLike) -> None:
     if Path(path).suffix.lower() in (".mat", ".c"):
         raise SysidError(f"A fit is saved as netCDF, so name the file .nc. To write {path}, use sk.export.")
-    model, declared = fit.model, declared_in(fit.model)
+    groups = _groups_of(fit)
+    version = _format_for(fit.model)
+    if fit.best_linear is not None:
+        groups |= {
+            _BEST_LINEAR + name.replace("/", "fit"): group for name, group in _groups_of(fit.best_linear).items()
+        }
+        version = max(version, _format_for(fit.best_linear.model))
+    write_groups(groups, path, "fit", version)
+
+
+def _groups_of(fit: Fit) -> dict[str, xr.Dataset]:
+    model = fit.model
+    declared = declared_in(model)
     dims = model.dims if isinstance(model, StoredModel) else {name: item.dims for name, item in declared.items()}
     root = _variables(model.parameters, dims)
     for name, item in declared.items():
@@ -71,7 +84,7 @@ def save(fit: Fit, path: PathLike) -> None:
         groups["outliers"] = fit.outliers.to_dataset(name="outliers")
     if (form := model.state_space()) is not None:
         groups["state_space"] = _stored_form(form, feature_kinds(model))
-    write_groups(groups, path, "fit", _format_for(model))
+    return groups
 
 
 def _stored_form(form: StateSpace, kinds: Mapping[str, str]) -> xr.Dataset:
@@ -120,37 +133,49 @@ def load(path: PathLike) -> Fit:
     if root.attrs.get("sysidkit_kind") != "fit":
         raise SysidError(f"{path} is not a fit saved by sysidkit. To read a record, use sk.read.")
     try:
-        if root.attrs["stop_reason"] not in get_args(StopReason):
-            raise ValueError(f"unknown stop_reason {root.attrs['stop_reason']!r}")
-        inputs, outputs = (
-            dict(zip(map(str, root[role].values), map(str, root[f"{role}_unit"].values), strict=True))
-            if role in root.coords
-            else {}
-            for role in ("input", "output")
-        )
-        return Fit(
-            _model(root, groups.get("state_space"), path),
-            float(root.attrs["log_likelihood"]),
-            root.attrs["stop_reason"],
-            groups["history"],
-            starts=groups.get("starts"),
-            candidates=groups.get("candidates"),
-            validation=groups.get("validation"),
-            estimates=groups.get("estimates"),
-            warnings=tuple(json.loads(root.attrs["warnings"])),
-            fixed=_arrays(groups["fixed"]),
-            inputs=inputs,
-            outputs=outputs,
-            provenance=json.loads(root.attrs["provenance"]),
-            findings=[Finding(**parts) for parts in json.loads(root.attrs.get("findings", "[]"))],
-            outliers=groups["outliers"]["outliers"] if "outliers" in groups else None,
-            input_range=_ranges(root.attrs.get("input_range", "{}")),
-        )
+        fit = _fit_of(groups, path)
+        rival = {
+            name.removeprefix(_BEST_LINEAR): group for name, group in groups.items() if name.startswith(_BEST_LINEAR)
+        }
+        if not rival:
+            return fit
+        rival["/"] = rival["fit"].assign_attrs(sysidkit_format=root.attrs["sysidkit_format"])
+        return attrs.evolve(fit, best_linear=_fit_of(rival, path))
     except (KeyError, ValueError, TypeError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise SysidError(
             f"{path} is not a whole fit: {cause}. A copy made by xarray loses the file's groups."
         ) from error
+
+
+def _fit_of(groups: Mapping[str, xr.Dataset], path: PathLike) -> Fit:
+    root = groups["/"]
+    if root.attrs["stop_reason"] not in get_args(StopReason):
+        raise ValueError(f"unknown stop_reason {root.attrs['stop_reason']!r}")
+    inputs, outputs = (
+        dict(zip(map(str, root[role].values), map(str, root[f"{role}_unit"].values), strict=True))
+        if role in root.coords
+        else {}
+        for role in ("input", "output")
+    )
+    return Fit(
+        _model(root, groups.get("state_space"), path),
+        float(root.attrs["log_likelihood"]),
+        root.attrs["stop_reason"],
+        groups["history"],
+        starts=groups.get("starts"),
+        candidates=groups.get("candidates"),
+        validation=groups.get("validation"),
+        estimates=groups.get("estimates"),
+        warnings=tuple(json.loads(root.attrs["warnings"])),
+        fixed=_arrays(groups["fixed"]),
+        inputs=inputs,
+        outputs=outputs,
+        provenance=json.loads(root.attrs["provenance"]),
+        findings=[Finding(**parts) for parts in json.loads(root.attrs.get("findings", "[]"))],
+        outliers=groups["outliers"]["outliers"] if "outliers" in groups else None,
+        input_range=_ranges(root.attrs.get("input_range", "{}")),
+    )
 
 
 def _ranges(text: str) -> dict[str, tuple[float, float]]:
@@ -171,7 +196,7 @@ def _model(root: xr.Dataset, stored: xr.Dataset | None, path: PathLike) -> Model
             raise SysidError(f"The model {family!r} that is installed gives other matrices than the stored ones.")
         return model
     except SysidError as error:
-        warnings.warn(f"{path} is loaded with its stored matrices only. {error}", SysidWarning, stacklevel=3)
+        warnings.warn(f"{path} is loaded with its stored matrices only. {error}", SysidWarning, stacklevel=4)
     dims = {name: tuple(map(str, root[name].dims)) for name in values}
     kinds = USUAL_KINDS | ({"features": "custom"} if stored is None else stored.attrs)
     delays = options.get("delays", ()) if root.attrs.get("sysidkit_format", 1) > 1 else ()

@@ -1,51 +1,81 @@
-"""Simulated plants that no family describes: they drift, bend a little, and are tested at other input levels."""
+"""Simulated plants that are not the model: drift, mild nonlinearity, dead time and shifting input levels."""
 
 import numpy as np
+import scipy.linalg
 import scipy.signal
 
 import sysidkit as sk
-from plants import lag, resonance, steps
 
-BENDS = ("none", "input", "output", "speed", "product")
+KINDS = ("linear", "drift", "curve", "flow", "sensor", "root")
 
 
-def case(seed):
-    """The order to fit, and the training and test records."""
-    rng = np.random.default_rng([seed, 11])
-    inputs = rng.choice([1, 1, 2, 3])
-    samples = rng.choice([150, 400, 1000, 2000])
-    bend, strength = BENDS[seed % len(BENDS)], rng.uniform(0.05, 0.4)
-    quick = 10 ** rng.uniform(0.2, 1.2)
-    paths = [(rng.uniform(0.5, 1.5), quick * 10 ** rng.uniform(-0.3, 0.7), rng.integers(0, 3)) for _ in range(inputs)]
-    rings = rng.random() < 0.25
-    hold = quick * 10 ** rng.uniform(-0.2, 1.0)
-    kind = rng.choice(["binary", "levels", "smooth"])
-    drift, noise = rng.choice([0, 0.1, 0.3]), 10 ** rng.uniform(-2.5, -1)
+def dynamics(rng, states, inputs, outputs, samples):
+    """Stable modes from under a sample to an eighth of the record, of which the later ones are weak."""
+    blocks, weights = [], []
+    while len(weights) < states:
+        radius = np.exp(-1 / np.exp(rng.uniform(np.log(1.5), np.log(samples / 8))))
+        strength = 0.55 ** len(blocks)
+        if len(weights) + 1 < states and rng.random() < 0.3:
+            angle = min(1.5, (1 - radius) * rng.uniform(1, 5))
+            blocks.append(radius * np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]))
+        else:
+            blocks.append(np.array([[radius]]))
+        weights += [strength * (1 - radius)] * len(blocks[-1])
+    B = np.array(weights)[:, None] * (rng.standard_normal((states, inputs)) + 1)
+    return scipy.linalg.block_diag(*blocks), B, rng.standard_normal((outputs, states)) + 0.7
 
-    def excitation(level):
-        if kind == "smooth":
-            return level + lag(rng.standard_normal(samples + 200), np.sqrt(hold), hold)[200:]
-        levels = (-1, 1) if kind == "binary" else np.linspace(-1.2, 1.2, 7)
-        return level + steps(rng, samples, min(hold, samples / 8), levels)
 
-    def plant(u):
-        drive = u + strength * u**2 * (bend == "input")
-        parts = [lag(column, *path) for column, path in zip(drive.T, paths, strict=True)]
-        x = sum(parts) / np.sqrt(inputs)
-        x = resonance(x, 1, 1 / quick, 0.3) if rings else lag(x, 1, quick / 3)
-        if bend == "speed":
-            for t in range(1, len(x)):
-                x[t] = x[t - 1] + (x[t] - x[t - 1]) / (1 + quick * np.exp(2 * strength * u[t - 1, 0]))
-        if bend == "output":
-            x = np.tanh(2 * strength * (x + 0.5)) / (2 * strength)
-        return x * (1 + strength * u[:, 0] * (bend == "product"))
+def excitation(rng, samples, inputs):
+    """Random levels, two levels or smooth noise, often correlated. Half of the records are tested at new levels."""
+    columns = []
+    for _ in range(inputs):
+        style, dwell = rng.integers(3), int(np.exp(rng.uniform(0, np.log(samples / 12))))
+        if style == 2:
+            pole = np.exp(-1 / dwell)
+            column = scipy.signal.lfilter([np.sqrt(1 - pole**2) / 2], [1, -pole], rng.standard_normal(2 * samples))
+        else:
+            levels = rng.uniform(-1, 1, 2 * samples) if style else rng.choice([-1.0, 1.0], 2 * samples)
+            column = levels[np.cumsum(rng.random(2 * samples) < 1 / dwell) % (2 * samples)]
+        if columns and rng.random() < 0.5:
+            share = rng.uniform(0.5, 0.95)
+            column = share * rng.choice([-1, 1]) * columns[0] + np.sqrt(1 - share**2) * column
+        columns.append(column)
+    u = np.column_stack(columns)
+    if rng.random() < 0.5:
+        u[samples + samples // 4 :] += 1.2 * u[:samples].std(axis=0) * rng.standard_normal(inputs)
+    return u
 
-    def record(shift):
-        u = np.column_stack([excitation(shift * rng.standard_normal()) for _ in range(inputs)])
-        y = plant(u)
-        wander = scipy.signal.lfilter(
-            [drift * np.sqrt(6 / samples)], [1, 3 / samples - 1], rng.standard_normal(samples)
-        )
-        return sk.dataset(u, y + y.std() * (wander + noise * rng.standard_normal(samples)))
 
-    return int(rng.integers(2, 5)), record(0), record(rng.choice([0, 0.5, 1.5]))
+def plant(seed, kind=None):
+    """The order to fit, a training record and a test record. The plant has more states than that order."""
+    rng = np.random.default_rng([seed, 7])
+    kind = kind or KINDS[seed % len(KINDS)]
+    order, inputs, outputs = rng.integers(2, 5), rng.choice([1, 1, 2, 3]), rng.choice([1, 1, 1, 2])
+    samples = int(np.exp(rng.uniform(np.log(150), np.log(1200))))
+    A, B, C = dynamics(rng, order + rng.integers(-1, 3), inputs, outputs, samples)
+    u = excitation(rng, samples, inputs)
+    delay = rng.integers(2, 12) if rng.random() < 0.25 else 0
+    acting = u[np.maximum(np.arange(len(u)) - delay, 0)]
+    strength = rng.uniform(0.1, 0.5)
+    if kind == "curve":
+        acting = np.tanh(4 * strength * (acting + 0.4)) + strength * acting**2 * rng.integers(2)
+    x, y = 0.3 * rng.standard_normal(len(A)), np.empty((len(u), outputs))
+    is_damped = np.abs(np.linalg.eigvals(1.6 * A - 0.6 * np.eye(len(A)))).max() < 1
+    for t, row in enumerate(acting):
+        y[t] = C @ x
+        rate = 1.0
+        if kind == "flow" and is_damped:
+            rate = np.clip(1 + strength * row[0], 0.2, 1.6)
+        elif kind == "root" and is_damped:
+            rate = np.clip(1 + strength * x[0], 0.3, 1.6)
+        x = x + rate * (A @ x - x) + B @ row
+    y /= y[:samples].std(axis=0)
+    if kind == "sensor":
+        y = np.tanh(strength * (y - y.mean(axis=0) + 1)) / strength
+    pole = np.exp(-1 / np.exp(rng.uniform(0, np.log(50))))
+    coloured = scipy.signal.lfilter([np.sqrt(1 - pole**2)], [1, -pole], rng.standard_normal(y.shape), axis=0)
+    y += np.exp(rng.uniform(np.log(0.01), np.log(0.3))) * coloured
+    y += np.exp(rng.uniform(np.log(0.01), np.log(0.2))) * rng.standard_normal(y.shape)
+    if kind == "drift" or (kind != "linear" and rng.random() < 0.4):
+        y += rng.uniform(0.1, 0.6) * np.cumsum(rng.standard_normal(y.shape), axis=0) / np.sqrt(samples)
+    return int(order), sk.dataset(u[:samples], y[:samples]), sk.dataset(u[samples:], y[samples:])

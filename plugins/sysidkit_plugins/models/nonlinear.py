@@ -3,7 +3,7 @@
 Each remembers the range of its training inputs, and holds its nonlinear features at the edges of that range.
 """
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
@@ -66,6 +66,8 @@ class Hammerstein(_WithCurve):
 @attrs.frozen
 class Bilinear(_WithCurve):
     """Dynamics A + sum_i u[i] N[i], observed through C[0] + sum_i u[i] C[i+1]. With `curve`, an input curve too."""
+
+    variants: ClassVar[tuple[dict[str, Any], ...]] = ({}, {"curve": True})
 
     curve: bool = attrs.field(default=False, kw_only=True)
     input_range: Knots = attrs.field(default=(), kw_only=True, converter=_increasing_lists)

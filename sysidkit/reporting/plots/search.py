@@ -9,6 +9,7 @@ import numpy as np
 from sysidkit.errors import SysidError
 from sysidkit.interfaces.fit import Fit
 from sysidkit.reporting.plots import canvas, curves
+from sysidkit.reporting.selection_rows import family_label
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,6 +43,7 @@ def candidates(fit: Fit) -> Figure:
     if not isinstance(fit, Fit) or fit.candidates is None:
         raise SysidError("This plot needs a fit from sk.select, which holds its candidates.")
     table = fit.candidates.to_dataframe()
+    table["model"] = [family_label(row) for row in table.to_dict("records")]
     scored = table[table["held_out_fit"].notna()]
     figure, ((panel,),) = canvas.panels([2.9])
     panel.set(xlabel="Order", ylabel="Held-out fit [%]", xticks=sorted(set(table["order"])))
