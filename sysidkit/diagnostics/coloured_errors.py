@@ -5,6 +5,7 @@ covariance is the sandwich inv(J'J) J'SJ inv(J'J). S comes from an autoregressio
 """
 
 import math
+from typing import Any
 
 import attrs
 import numpy as np
@@ -67,7 +68,7 @@ def widened(problem: Problem, objective: Objective, errors: Array) -> tuple[Arra
     centre = innovations(objective.start)
     residual = centre.error / np.sqrt(centre.variance)
     # A direction moves the errors' mean and their variance. Each part's score is its slope times a residual.
-    of_mean = np.empty((len(errors), *residual.shape), dtype=np.float32)
+    of_mean: Any = np.empty((len(errors), *residual.shape), dtype=np.float32)  # Single precision halves the memory.
     of_variance = np.empty_like(of_mean)
     for row, direction in enumerate(errors):
         step = _STEP / np.abs(direction).max()
@@ -79,7 +80,7 @@ def widened(problem: Problem, objective: Objective, errors: Array) -> tuple[Arra
     meat += _score_covariance(of_variance, (residual**2 - 1) / math.sqrt(2), runs)[0]
     # What the slopes do not account for is the prior's share of the curvature, which colour does not change.
     if problem.ridge or problem.priors:
-        fisher = sum(_products(slopes, slopes) for slopes in (of_mean, of_variance))
+        fisher = _products(of_mean, of_mean) + _products(of_variance, of_variance)
         share = square_root(np.eye(len(errors)) - fisher)
         meat += share @ share.T
     doubts = []
@@ -167,4 +168,4 @@ def _sandwiched(slopes: Array, covariances: Array, runs: list[slice]) -> Array:
 
 
 def _products(first: Array, second: Array) -> Array:
-    return np.tensordot(first, second, [(1, 2), (1, 2)]).astype(float)
+    return np.tensordot(first, second, ((1, 2), (1, 2))).astype(float)

@@ -120,8 +120,8 @@ def estimates(delta: DeltaMethod, level: float = 0.95, method: Method = "delta")
 def _profile(delta: DeltaMethod, physical: _Physical, std: Array, width: float, lower: Array, upper: Array) -> None:
     """Write the profile's limits over the delta method's, for all that is neither held nor undetermined."""
     assert isinstance(delta.objective, LocalObjective)
-    rows = np.flatnonzero(np.isfinite(std) & (std > 0))
-    if not len(rows):
+    rows = np.flatnonzero(np.isfinite(std) & (std > 0)).tolist()
+    if not rows:
         return
     profile = Profile(delta.objective, delta.of_likelihood)
     # With coloured errors the likelihood is too sharp, by the ratio of the two standard deviations.

@@ -48,8 +48,10 @@ class LocalObjective(Objective):
     def information(self, vector: Array, precise: bool = False) -> Array | None:
         """The Fisher information with that of the priors, which may settle what the data leave open."""
         result = super().information(vector, precise)
+        if result is None:
+            return None
         priors = self._problem.priors
-        for name, item, part in self._maps if result is not None else ():
+        for name, item, part in self._maps:
             if name in priors and isinstance(item, Straight):
                 curvature = priors[name].expanded(item.value(vector[part]))[2]
                 result[part, part] += np.diag(item.gradient(vector[part], np.maximum(curvature, 0) * self._units[name]))

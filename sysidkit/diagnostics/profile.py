@@ -95,7 +95,7 @@ class Profile:
         """The best vector under a spring (a quantity, its target and its slack), and its worth without the spring."""
         objective = self._objective
         lower, upper = objective.limits
-        best = [math.inf, start, -math.inf]
+        tried = [(math.inf, start, -math.inf)]  # The optimiser's last point need not be its best.
 
         def cost(x: Array) -> tuple[float, Array]:
             vector = np.clip(start + x @ basis, lower, upper)
@@ -110,8 +110,7 @@ class Profile:
                 gradient = gradient + stretch / slack * self._gradient(value, vector)
             if not (math.isfinite(total) and np.isfinite(gradient).all()):
                 return _INVALID, np.zeros(len(x))
-            if total < best[0]:
-                best[:] = total, vector, point.value
+            tried.append((total, vector, point.value))
             return total, basis @ gradient
 
         is_bounded = np.isfinite(lower) | np.isfinite(upper)
@@ -120,7 +119,7 @@ class Profile:
         options = {"ftol": 1e-6, "maxiter": 200}
         origin = np.zeros(len(basis))
         scipy.optimize.minimize(cost, origin, jac=True, method="SLSQP", constraints=constraints, options=options)
-        return best[1], best[2]
+        return min(tried, key=lambda trial: trial[0])[1:]
 
     def _gradient(self, value: Callable[[Array], float], vector: Array) -> Array:
         steps = _STEP * np.maximum(np.abs(vector), 1.0)

@@ -39,7 +39,9 @@ def reaches(problem: Problem, model: Model, may_move: bool) -> tuple[dict[str, A
             room = np.minimum(value - declared.lower, declared.upper - value)
             units[name] = np.where(room > 0, np.minimum(own_sizes(value), room), _NEGLIGIBLE * own_sizes(value))
     here = worth(problem, model)
-    for name, unit in units.items() if math.isfinite(here) else ():
+    if not math.isfinite(here):
+        return units, model
+    for name, unit in units.items():
         free = np.isnan(problem.held(name))
         for index in filter(free.__getitem__, np.ndindex(unit.shape)):
             entry = _Entry(problem, model, name, index, here)

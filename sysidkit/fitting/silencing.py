@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Set
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sysidkit.arrays import Array
 from sysidkit.errors import NumericalError, SysidError
@@ -57,7 +58,7 @@ def _is_silent(model: Model, patterns: Patterns) -> bool:
     return not any(arrays[name].any() for name in NOISE)
 
 
-def _feeds_only(model: Model, name: str, allowed: Set[str], needed: Collection[str]) -> Array:
+def _feeds_only(model: Model, name: str, allowed: Set[str], needed: Collection[str]) -> NDArray[np.bool_]:
     """A mask of the parameter's entries that change one of the `needed` arrays, and none but the `allowed`."""
     value = model.parameters[name]
     here = arrays_of(model)

@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import NDArray
 
 from sysidkit.arrays import Array
 from sysidkit.errors import NumericalError
@@ -99,7 +100,7 @@ class _Series:
         held = self._powers[:, :, states:]
         self.terms = Sampled(self._powers[:, :, :states], held, held / (_ORDERS + 1)[:, None, None], np.array(noises))
 
-    def chunks(self) -> Iterator[tuple[Array, Array, list[int]]]:
+    def chunks(self) -> Iterator[tuple[NDArray[np.intp], Array, list[int]]]:
         """Rows of the lengths, shortest first; the weights h^j / j! of their halved steps; and for each round of
         doubling, the first of those rows that takes part.
         """

@@ -61,7 +61,7 @@ class GreyBox(Model):
                 raise SysidError(unknown_name("matrix", key, valid))
             for key in sorted({"A", "C", "measurement_cov"} - given.keys()):
                 raise SysidError(f"{key} is missing.")
-            arrays = _completed(given)
+            arrays: dict[str, Any] = _completed(given)
             intensity = arrays.pop("process_intensity")
             BareForm(**arrays, source=self)
             BareForm(**arrays | {"process_cov": intensity}, source=self)

@@ -20,22 +20,26 @@ def covers(result, name, truth):
     return ((result[f"{name}_lower"] <= truth) & (truth <= result[f"{name}_upper"])).values.ravel()
 
 
-def grey_box(truth, record, **options):
+def grey_box(truth, record, delta_runs=RUNS):
+    """The profile costs ten fits, so it gets only the first `RUNS` records."""
     hits = {"delta": [], "profile": []}
     at_bound = 0
     values = list(truth.parameters.values())
     derived = [value for value, _ in truth.derived().values()]
-    for seed in range(RUNS):
+    for seed in range(delta_runs):
         data = record(seed)
-        fit = sk.identify(data, initial=truth, identifier="ml", **options)
+        fit = sk.identify(data, initial=truth, identifier="ml")
         at_bound += bool(fit.estimates["at_bound"].any())
-        for method, rows in hits.items():
-            result = sk.uncertainty(fit, data, method=method, steps=1, frequencies=[0])
-            rows.append([*covers(result, "estimate", values), *covers(result, "derived", derived)])
+        results = {"delta": fit.estimates}
+        if seed < RUNS:
+            results["profile"] = sk.uncertainty(fit, data, method="profile", steps=1, frequencies=[0])
+        for method, result in results.items():
+            hits[method].append([*covers(result, "estimate", values), *covers(result, "derived", derived)])
     names = [*truth.parameters, *truth.derived()]
     for method, rows in hits.items():
-        print(method, dict(zip(names, (100 * np.mean(rows, axis=0)).round(1).tolist(), strict=True)))
-    print(f"{at_bound} of {RUNS} fits ended at a bound")
+        if rows:
+            print(method, len(rows), dict(zip(names, (100 * np.mean(rows, axis=0)).round(1).tolist(), strict=True)))
+    print(f"{at_bound} of {delta_runs} fits ended at a bound")
 
 
 def house():
@@ -43,7 +47,7 @@ def house():
 
 
 def bound():
-    grey_box(Lag(), lag_record)
+    grey_box(Lag(), lag_record, delta_runs=1000)
 
 
 def coloured(fitted):
