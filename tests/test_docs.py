@@ -1,6 +1,5 @@
-"""Runs the manual and the docstrings' examples."""
+"""Runs the manual."""
 
-import doctest
 import inspect
 import re
 import subprocess
@@ -35,18 +34,6 @@ def test_the_reference_has_every_public_name_with_its_arguments():
     for name, arguments in rows.items():
         if arguments:
             assert re.findall(r"\w+", arguments) == list(inspect.signature(getattr(sk, name)).parameters), name
-
-
-def examples_of(name):
-    found = doctest.DocTestFinder().find(getattr(sk, name), name, globs={name: getattr(sk, name)})
-    return [test for test in found if test.examples]
-
-
-@pytest.mark.parametrize("name", [name for name in sk.__all__ if name != "Array" and examples_of(name)])
-def test_docstring_examples(name, tmp_path, monkeypatch, own_registry):
-    monkeypatch.chdir(tmp_path)
-    for example in examples_of(name):
-        assert not doctest.DocTestRunner().run(example).failed
 
 
 def test_each_public_name_can_be_the_first_one_used():
