@@ -37,11 +37,14 @@ def test_every_default_is_a_built_in(impostors, tmp_path):
     data = record(TRUTH, 150)
     before = sk.identify(data, 1)
     before.save(tmp_path / "fit.nc")
+    choice = sk.select(data, [1], folds=2)
     impostors()
     fit = sk.identify(data, 1)
     assert fit.model == before.model
     assert sk.identify_batch([data], order=1)[0].model == before.model
-    assert np.isfinite(sk.select(data, [1], folds=2).candidates["held_out_fit"]).all()
+    again = sk.select(data, [1], folds=2)
+    assert again.model == choice.model
+    assert again.candidates.drop_vars("model").equals(choice.candidates.drop_vars("model"))
     loaded = sk.load(tmp_path / "fit.nc")
     assert loaded.model == before.model
     for subject in (fit, loaded, TRUTH):
