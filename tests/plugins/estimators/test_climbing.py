@@ -8,7 +8,7 @@ import sysidkit as sk
 from sysidkit.fitting.scaling import rescale
 from sysidkit.identification.request import prepare
 from sysidkit_plugins.estimators.kalman import Kalman, workspace
-from sysidkit_plugins.estimators.kalman.climbing import curvature, rounds
+from sysidkit_plugins.estimators.kalman.climbing import curvature, gauge, rounds
 from systems import is_monotone, random_model, record
 
 pytestmark = pytest.mark.filterwarnings("ignore::sysidkit.SysidWarning")
@@ -139,10 +139,8 @@ def test_a_checkpointed_record_gives_the_same_gradient_and_information(monkeypat
     problem, results = problem_of(states=3, outputs=2, runs=2, samples=150), []
     for tape in (workspace.TAPE_BYTES, 1):
         monkeypatch.setattr(workspace, "TAPE_BYTES", tape)
-        with (
-            rounds.charted(problem, problem.model, lambda: None),
-            rounds.charted(problem, problem.model, lambda: None) as (climber, chart),
-        ):
+        monkeypatch.setattr(workspace, "_idle", [])
+        with rounds.charted(problem, problem.model, lambda: None) as (climber, chart):
             count, value = len(chart.index), chart.begin()
             information = curvature.information(climber, count, np.ones(300))
             results.append((value, climber.arrays["points"].gradient.copy(), information))
@@ -162,3 +160,27 @@ def test_ctrl_c_inside_a_round_returns_the_best_model_so_far(monkeypatch):
     fit = sk.create("identifier", {"name": "ml", "tolerance": 0}).identify(problem_of())
     assert fit.stop_reason == "interrupted"
     assert fit.log_likelihood > fit.history["log_likelihood"][0]
+
+
+def test_fixing_the_gauge_drops_only_flat_directions():
+    problem, ranks = problem_of(states=3, inputs=2, outputs=2, samples=200), []
+    with rounds.charted(problem, problem.model, lambda: None) as (climber, chart):
+        for free in (chart.free, gauge.free_entries(climber.form, chart.free)):
+            chart.choose(free)
+            chart.begin()
+            information = curvature.information(climber, len(chart.index), np.ones(200))
+            scale = np.sqrt(np.diag(information))
+            ranks.append((len(information), np.linalg.matrix_rank(information / scale / scale[:, None], tol=1e-11)))
+    (coordinates, rank), (fewer, rank_of_fewer) = ranks
+    assert fewer == coordinates - 9
+    assert rank == rank_of_fewer == fewer - 3  # A shift of the three states is flat too.
+
+
+def test_a_high_order_climbs_as_far_with_the_gauge_fixed(monkeypatch):
+    truth = random_model(1, 9, 2, 2, "linear")
+    data = record(truth, 1500)
+    options = {"initial": truth, "identifier": {"name": "ml", "tolerance": 0.05}}
+    fixed = sk.identify(data, **options)
+    monkeypatch.setattr(gauge, "_FEWEST_STATES", 10)
+    assert fixed.log_likelihood == pytest.approx(sk.identify(data, **options).log_likelihood, abs=3)
+    assert fixed.log_likelihood > sk.log_likelihood(truth, data) + 20

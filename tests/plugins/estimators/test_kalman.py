@@ -153,7 +153,7 @@ def test_dense_refuses_a_long_record(truth):
 
 
 def test_an_order_sweep_shares_kernels():
-    assert len({variants.variant_for(order, outputs) for order in range(1, 9) for outputs in (1, 2, 3)}) == 4
+    assert len({variants.variant_for(order, outputs) for order in range(1, 9) for outputs in (1, 2, 3)}) == 5
 
 
 @needs_shared

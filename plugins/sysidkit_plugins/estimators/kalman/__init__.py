@@ -1,6 +1,7 @@
 """The compiled Kalman filter and smoother. `filter.py` and `smoother.py` hold the recursions."""
 
-from typing import ClassVar
+from collections.abc import Callable
+from typing import ClassVar, TypeVar
 
 import attrs
 
@@ -11,6 +12,8 @@ from sysidkit_plugins.estimators.kalman.passes import Pass
 from sysidkit_plugins.estimators.parts import WHOLE_FORM
 from sysidkit_plugins.estimators.reference import Reference
 from sysidkit_plugins.estimators.wide_prior import smooth_with_any_prior
+
+Result = TypeVar("Result")
 
 
 @attrs.frozen
@@ -27,24 +30,16 @@ class Kalman(sk.StateEstimator):
             )
 
     def log_likelihood(self, model: sk.Model, signals: sk.Signals) -> float:
-        run = Pass.of(model, signals)
-        return Reference().log_likelihood(model, signals) if run is None else run.filter()
+        return _run(Pass.filter, Reference.log_likelihood, model, signals)
 
     def gradient(self, model: sk.Model, signals: sk.Signals) -> tuple[float, dict[str, sk.Array]]:
-        run = Pass.of(model, signals)
-        if run is None:
-            return Reference().gradient(model, signals)
-        value = run.filter()
-        run.smooth()
-        return value, run.schedule.pull_back(run.space.gradient())
+        return _run(Pass.gradient, Reference.gradient, model, signals)
 
     def moments(self, model: sk.Model, signals: sk.Signals) -> sk.Moments:
-        run = Pass.of(model, signals)
-        return Reference().moments(model, signals) if run is None else expected_sums(run)
+        return _run(expected_sums, Reference.moments, model, signals)
 
     def innovations(self, model: sk.Model, signals: sk.Signals) -> sk.Innovations:
-        run = Pass.of(model, signals)
-        return Reference().innovations(model, signals) if run is None else run.innovations()
+        return _run(Pass.innovations, Reference.innovations, model, signals)
 
     def smooth(self, model: sk.Model, signals: sk.Signals) -> sk.States:
         return smooth_with_any_prior(model, signals, self._smooth, self.innovations)
@@ -54,5 +49,17 @@ class Kalman(sk.StateEstimator):
         return is_unchanged and rounds.climb(problem, start, progress, tolerance)
 
     def _smooth(self, model: sk.Model, signals: sk.Signals) -> sk.States:
-        run = Pass.of(model, signals)
-        return Reference().smooth(model, signals) if run is None else run.states()
+        return _run(Pass.states, Reference.smooth, model, signals)
+
+
+def _run(
+    compiled: Callable[[Pass], Result],
+    plain: Callable[[Reference, sk.Model, sk.Signals], Result],
+    model: sk.Model,
+    signals: sk.Signals,
+) -> Result:
+    run = Pass.of(model, signals)
+    if run is None:
+        return plain(Reference(), model, signals)
+    with run:
+        return compiled(run)

@@ -7,7 +7,7 @@ import numpy as np
 
 import sysidkit as sk
 from sysidkit_plugins.estimators.kalman.variants import Kernels, kernels
-from sysidkit_plugins.estimators.kalman.workspace import Sizes, Workspace, record_of, workspace
+from sysidkit_plugins.estimators.kalman.workspace import Sizes, Workspace, record_of
 
 Visitor = Callable[[slice], None]
 
@@ -28,11 +28,17 @@ class Pass:
 
     @classmethod
     def of(cls, model: sk.Model, signals: sk.Signals) -> "Pass | None":
-        """The pass in this thread's workspace, or None if its kernels cannot be compiled."""
+        """A pass to use in a `with` block, or None if its kernels cannot be compiled."""
         schedule = sk.Schedule(model, signals)
         sizes = Sizes.of(schedule)
         compiled = kernels(sizes.variant)
-        return None if compiled is None else cls(schedule, signals, workspace(sizes), compiled)
+        return None if compiled is None else cls(schedule, signals, Workspace.borrow(sizes), compiled)
+
+    def __enter__(self) -> "Pass":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.space.__exit__()
 
     def keep(self, states: bool = False, moments: bool = False) -> None:
         """Say, before filtering, what the smoother is to give besides the gradient."""
@@ -67,6 +73,12 @@ class Pass:
                 visit(rows)
         if not np.isfinite(space.block["slope"]).all():
             raise sk.NumericalError("The smoother overflows. Check the model's poles and covariances.")
+
+    def gradient(self) -> tuple[float, dict[str, sk.Array]]:
+        value = self.filter()
+        self.smooth()
+        slopes = self.space.gradient()
+        return value, self.schedule.pull_back(slopes)
 
     def innovations(self) -> sk.Innovations:
         tape = self.space.arrays["tape"]

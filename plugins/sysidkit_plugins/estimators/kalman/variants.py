@@ -36,7 +36,7 @@ def variant_for(states: int, outputs: int, general: bool = False) -> Variant:
     if states > 8:
         return Variant(0, 16, 0, 4, general)
     if states > 4:
-        return Variant(8, 8, 0, 4, general)
+        return Variant(8 if states > 6 or general else 6, 8, 0, 4, general)
     if outputs > 1:
         return Variant(4, 4, 0, 4, general)
     return Variant(4, 4, 1, 1, general) if states > 2 or general else Variant(2, 2, 1, 1, general)

@@ -2,10 +2,9 @@
 
 import functools
 import math
-import threading
 import weakref
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from sysidkit_plugins.estimators.kalman.variants import Variant, variant_for
 
 TAPE_BYTES = 2**23  # Longer records are checkpointed, so that the tape stays in cache and memory does not grow.
 _FEWEST_ROWS = 64
+_MOST_IDLE = 12  # Workspaces kept for reuse. Making one costs as much as filtering some thousands of samples.
 SETTLED = 1e-29  # A squared relative change of covariance that is all rounding.
 NEVER_SETTLES = -1.0
 
@@ -177,12 +177,25 @@ class Workspace(Memory):
             slopes[name] = (view + view.swapaxes(-1, -2)) * 0.25 if FORM[name].covariance else view.copy()
         return sk.StateSpace(**slopes)
 
+    @classmethod
+    def borrow(cls, sizes: Sizes) -> Self:
+        """An idle workspace of these sizes, or else a new one. Leaving its `with` block makes it idle again."""
+        for space in _idle[::-1]:
+            if space.sizes == sizes and type(space) is cls:
+                try:
+                    _idle.remove(space)
+                except ValueError:  # Another thread was quicker.
+                    continue
+                return space
+        return cls(sizes)
 
-_local = threading.local()
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        _idle.append(self)
+        del _idle[:-_MOST_IDLE]
 
 
-def workspace(sizes: Sizes) -> Workspace:
-    """This thread's workspace, which is kept for as long as the sizes stay the same."""
-    if not hasattr(_local, "workspace") or _local.workspace.sizes != sizes:
-        _local.workspace = Workspace(sizes)
-    return _local.workspace
+# Shared by all threads, as a pool's threads may live for only a few fits. Each step on the list is atomic.
+_idle: list[Workspace] = []

@@ -9,9 +9,9 @@ from sysidkit_plugins.estimators.kalman.climbing.climber import Climber
 from sysidkit_plugins.estimators.kalman.layout import FORM
 
 _COVARIANCES = ("measurement_cov", "process_cov", "initial_cov")
-# Those that move only the mean come last, so that whole blocks of directions can skip the covariances' recursion.
-_ORDER = ("A", "N", "C", "cross_cov", *_COVARIANCES, "B", "D", "state_offset", "output_offset")
-_ORDER += ("initial_mean", "initial_means")
+# These come last, so that whole blocks of directions can skip the covariances' recursion.
+_MOVE_ONLY_THE_MEAN = ("B", "D", "state_offset", "output_offset", "initial_mean", "initial_means")
+_ORDER = ("A", "N", "C", "cross_cov", *_COVARIANCES, *_MOVE_ONLY_THE_MEAN)
 _NOISE_WEIGHT = 0.005  # Of `Objective`'s barrier at a singular measurement_cov.
 _LEAST_SPREAD = 1e-2  # In a scaled problem, a state's noise is measured in no smaller a unit.
 _LEAST_SHARE = 1e-14  # Of a variance: what rounding leaves of it.
@@ -22,7 +22,7 @@ def can_chart(problem: sk.Problem, start: sk.Model) -> bool:
     """Whether the kernels know every constraint of this problem."""
     if not problem.is_black_box or problem.stable or problem.priors or problem.signals.steps is not None:
         return False
-    if "B_ramp" in start.parameters or problem.first_state.needs_barrier(start):
+    if start.parameters.keys() - set(_ORDER) or problem.first_state.needs_barrier(start):
         return False
     if "cross_cov" in start.parameters and {"cross_cov", "process_cov"} & problem.fixed.keys():
         return False
@@ -35,7 +35,7 @@ class Factor:
     def __init__(self, climber: Climber, problem: sk.Problem, name: str) -> None:
         self._triangle = climber.raw[name]
         size = len(self._triangle)
-        self._base, self._basis, self._basis_t, self.bent = (
+        self._base, self._basis, self._basis_t, self._bent = (
             getattr(climber.arrays[group], FORM[name].name)[..., :size, :size].reshape(size, size)
             for group in ("base", "basis", "basis_t", "bent")
         )
@@ -56,6 +56,15 @@ class Factor:
     def value(self) -> sk.Array:
         factor = self._triangle @ self._basis
         return self._base + factor.T @ factor
+
+    def curvature(self) -> sk.Array:
+        """The size of the second-order term that squaring adds. It is all the curvature left where a variance is 0."""
+        if len(self._bent) == 1:
+            return np.abs(self._bent)
+        values, vectors = np.linalg.eigh(self._bent)
+        size = (vectors * np.abs(values)) @ vectors.T
+        rows, columns = np.nonzero(self.free)
+        return size[columns[:, None], columns] * (rows == rows[:, None])
 
     def centre(self, value: sk.Array, floor: Any, least_spread: float) -> None:
         """Take the eigenvectors of `value` as the basis. They keep T well conditioned as the matrix loses rank."""

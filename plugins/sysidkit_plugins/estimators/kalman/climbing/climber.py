@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import math
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 import sysidkit as sk
 from sysidkit_plugins.estimators.kalman.climbing.kernels import layout
-from sysidkit_plugins.estimators.kalman.layout import FORM
+from sysidkit_plugins.estimators.kalman.layout import FORM, FORM_FIELDS
 from sysidkit_plugins.estimators.kalman.machine.memory import Length, padded
 from sysidkit_plugins.estimators.kalman.variants import Kernels, if_numba_works
 from sysidkit_plugins.estimators.kalman.workspace import Sizes, Workspace
@@ -21,7 +19,10 @@ from sysidkit_plugins.estimators.kalman.workspace import Sizes, Workspace
 if TYPE_CHECKING:
     from sysidkit_plugins.estimators.kalman.machine.compiler import Kernel
 
-LONGEST_ROUND = 256  # Steps. BFGS keeps two vectors for each.
+LONGEST_ROUND = 200  # Steps. BFGS keeps two vectors for each.
+# The squared relative change at which covariances count as settled in a climb. At high order, rounding can keep them
+# from ever meeting the estimator's own, stricter test. The log-likelihood moves by about 1e-6.
+SETTLED_FOR_VALUES = 1e-20
 _MOVES = {"A": layout.MOVES_A, "N": layout.MOVES_A, "C": layout.MOVES_C}
 _MOVES |= {"measurement_cov": layout.MOVES_R, "cross_cov": layout.MOVES_R, "process_cov": 0, "initial_cov": 0}
 
@@ -68,7 +69,7 @@ class Climber(Workspace):
         lengths = sizes.lengths()
         more: dict[str, Length | int] = {
             "coordinate": Length(most, most, padded(most, layout.VECTOR_LANES)),
-            "word": sum(padded(_words(item.axes, lengths), 8) for item in layout.FORM_FIELDS.values()),
+            "word": sum(padded(_words(item.axes, lengths), 8) for item in FORM_FIELDS.values()),
             "pair": LONGEST_ROUND,
             "two": 2,
             "stage": layout.BOUND + n,
@@ -82,7 +83,6 @@ class Climber(Workspace):
         self.raw = self.unpadded(self.arrays["raw"])
         self.places = {name: _places(view, self.block["form"]) for name, view in self.form.items()}
         """For each array of the form, where its entries are in the block of a group that is laid out like it."""
-        self._jacobian = np.empty(0)
         self._map_tangents()
 
     def _map_tangents(self) -> None:
@@ -111,6 +111,17 @@ class Climber(Workspace):
             if name in layout.CALLS and kernel is not None:
                 self.header[f"calls.{name}"] = kernel.address
 
+    def __exit__(self, *_: object) -> None:
+        """An idle climber keeps neither a large array nor the run alive."""
+        self.release("jacobian.errors", "jacobian.variances", "bfgs.factor")
+        vars(self).pop("poll", None)
+        super().__exit__()
+
+    def settle_at(self, change: float) -> None:
+        """Set when covariances count as settled, unless the model is one whose covariances never do."""
+        if self.header["settings.settling"] > 0:
+            self.header["settings.settling"] = change
+
     def evaluate(self) -> float:
         """Make `points.trial` the present point, with its gradient. Returns its value, or -inf."""
         points = self.arrays["points"]
@@ -121,12 +132,6 @@ class Climber(Workspace):
         points.gradient[:] = points.trial_gradient
         self.header["points.value"] = value
         return value
-
-    def jacobian(self, entries: int) -> sk.Array:
-        """Room that is kept from one round to the next, as touching fresh memory costs as much as filling it."""
-        if len(self._jacobian) < entries:
-            self._jacobian = np.empty(entries)
-        return self._jacobian[:entries]
 
     def model(self, like: sk.Model) -> sk.Model:
         """The form as a model."""
@@ -147,18 +152,3 @@ def _places(view: sk.Array, block: sk.Array) -> Any:
     """The index into `block` of each entry of a view of it."""
     offsets = sum(index * stride for index, stride in zip(np.indices(view.shape), view.strides, strict=True))
     return (view.ctypes.data - block.ctypes.data + offsets) // 8
-
-
-_local = threading.local()
-
-
-@contextlib.contextmanager
-def borrowed_climber(sizes: Sizes) -> Iterator[Climber]:
-    """This thread's last climber if it has these sizes and is not in use, or else a new one."""
-    climber = vars(_local).pop("climber", None)
-    if climber is None or climber.sizes != sizes:
-        climber = Climber(sizes)
-    try:
-        yield climber
-    finally:
-        _local.climber = climber

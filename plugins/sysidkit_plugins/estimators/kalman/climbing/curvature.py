@@ -7,13 +7,12 @@ import numpy as np
 
 import sysidkit as sk
 from sysidkit_plugins.estimators.kalman.climbing.chart import Chart
-from sysidkit_plugins.estimators.kalman.climbing.climber import Climber
+from sysidkit_plugins.estimators.kalman.climbing.climber import SETTLED_FOR_VALUES, Climber
 from sysidkit_plugins.estimators.kalman.climbing.kernels.layout import DIRECTIONS
-from sysidkit_plugins.estimators.kalman.workspace import SETTLED
 
 _JACOBIAN_ENTRIES = 4_000_000  # 32 MB. A longer record is thinned.
 _FIRST_ROWS = 32  # Of each experiment. They alone tell of its first state, so they are never thinned.
-_NEARLY_SETTLED = 1e-10  # A squared relative change of covariance that is too small to matter to a curvature.
+_SETTLED_FOR_CURVATURE = 1e-10  # Like `SETTLED_FOR_VALUES`, but a curvature needs only a few digits.
 _DAMPING_EXPONENTS = (-8, -4, 0)  # Of ten: the least, the first tried, and the most.
 _LEAST_DIAGONAL = 1e-10  # Of the largest. It damps a coordinate that the data say nothing of.
 
@@ -36,22 +35,18 @@ def information(climber: Climber, coordinates: int, weights: sk.Array) -> sk.Arr
     blocks = -(-coordinates // DIRECTIONS)
     rows = int(np.count_nonzero(weights))
     outputs = climber.sizes.output
-    jacobian = climber.jacobian(2 * rows * outputs * blocks * DIRECTIONS).reshape(2 * rows, outputs, -1)
+    jacobian = np.empty((2 * rows, outputs, blocks * DIRECTIONS))
     repeats = np.empty(rows)
     climber.bind("jacobian.weight", weights)
     climber.bind("jacobian.errors", jacobian)
     climber.bind("jacobian.variances", jacobian[rows:])
     climber.bind("jacobian.repeats", repeats)
-    header = climber.header
-    header["jacobian.blocks"] = blocks
-    settles = header["settings.settling"] > 0
-    if settles:
-        header["settings.settling"] = _NEARLY_SETTLED
+    climber.header["jacobian.blocks"] = blocks
+    climber.settle_at(_SETTLED_FOR_CURVATURE)
     for block in range(blocks):
         climber.poll()
         variances = int(climber.kernels.sensitivities.call(climber.address, block))
-    if settles:
-        header["settings.settling"] = SETTLED
+    climber.settle_at(SETTLED_FOR_VALUES)
     if variances < weights.sum():
         jacobian[rows : rows + variances] *= np.sqrt(repeats[:variances, None, None])
     used = jacobian[: rows + variances].reshape(-1, blocks * DIRECTIONS)[:, :coordinates]
@@ -59,17 +54,11 @@ def information(climber: Climber, coordinates: int, weights: sk.Array) -> sk.Arr
 
 
 def curvature(climber: Climber, chart: Chart, problem: sk.Problem, weights: sk.Array) -> sk.Array:
-    """The information, plus the ridge's curvature, and the size of the term that squaring a factor adds.
-
-    That last is all the curvature left where a variance is 0.
-    """
+    """The information, plus the curvature of the ridge and of the covariances' factors."""
     result = information(climber, len(chart.index), weights)
     for factor in chart.factors:
-        values, vectors = np.linalg.eigh(factor.bent)
-        size = (vectors * np.abs(values)) @ vectors.T
-        rows, columns = np.nonzero(chart.chosen[factor.name])
         part = chart.parts[factor.name]
-        result[part, part] += size[columns[:, None], columns] * (rows == rows[:, None])
+        result[part, part] += factor.curvature()
     if problem.ridge:
         form = sk.StateSpace(**{"initial_mean": np.zeros(climber.sizes.state)} | climber.form)
         for name, block in problem.penalty_curvature(form).items():

@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 import sysidkit as sk
+from sysidkit_plugins.estimators.kalman.climbing import gauge
 from sysidkit_plugins.estimators.kalman.climbing.chart import Chart, can_chart
 from sysidkit_plugins.estimators.kalman.climbing.climber import (
     LONGEST_ROUND,
+    SETTLED_FOR_VALUES,
     Climber,
-    borrowed_climber,
     climb_kernels,
 )
 from sysidkit_plugins.estimators.kalman.climbing.curvature import curvature, damp, sample_weights
@@ -50,9 +51,10 @@ def charted(problem: sk.Problem, start: sk.Model, poll: Callable[[], None]) -> I
         yield None
         return
     record = record_of(problem.signals)
-    with borrowed_climber(sizes) as climber:
+    with Climber.borrow(sizes) as climber:
         climber.connect(passes, own, poll)
         climber.load(schedule, problem.signals, record)
+        climber.settle_at(SETTLED_FOR_VALUES)
         climber.header["rules.constant"] = record.constant
         yield climber, Chart(climber, problem, start)
 
@@ -65,10 +67,15 @@ def _rounds(
     header["bfgs.negligible"] = tolerance / 10
     if not len(chart.index):
         return
-    weights = sample_weights(problem.signals, len(chart.index))
+    fixes_gauge = gauge.is_worth_fixing(problem, climber.sizes.state)
+    weights = None
     length = _FIRST_ROUND
     reached = -math.inf
     while True:
+        if fixes_gauge:
+            chart.choose(gauge.free_entries(climber.form, chart.free))
+        if weights is None:
+            weights = sample_weights(problem.signals, len(chart.index))
         first = chart.begin()
         if not math.isfinite(first):
             raise sk.NumericalError("The gradient is not finite.")
@@ -77,7 +84,8 @@ def _rounds(
         if not np.isfinite(matrix).all():
             matrix = np.eye(len(matrix)) * np.linalg.norm(climber.arrays["points"].gradient[0, : len(matrix)])
         damp(climber, matrix, first)
-        for trace in _steps(climber, min(length, steps_left), len(weights)):
+        count = steps_left if steps_left <= 2 * length else length  # A short last round would not repay its curvature.
+        for trace in _steps(climber, count, len(weights)):
             steps_left -= len(trace)
             yield trace
         last = float(header["points.value"])
@@ -87,7 +95,7 @@ def _rounds(
             steps_left -= 1
             yield unmoved  # Under a tolerance of 0, a round that is stuck still counts toward max_iterations.
         reached = max(reached, last)
-        length = min(2 * length, max(_LONG_ROUND, 2 * len(chart.index)), LONGEST_ROUND)
+        length = min(2 * length, max(_LONG_ROUND, 2 * len(chart.index)), LONGEST_ROUND // 2)
         chart.renew()
 
 

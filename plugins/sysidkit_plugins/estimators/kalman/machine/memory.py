@@ -78,13 +78,14 @@ class Memory:
 
     def _allocate(self, group: str, fields: Mapping[str, Field]) -> SimpleNamespace:
         owned = {name: item for name, item in fields.items() if item.axes and not item.borrowed}
-        shapes = {name: self._shape(item.axes) for name, item in owned.items()}
+        distinct = {axes: self._shape(axes) for axes in {item.axes for item in owned.values()}}
+        shapes = {name: distinct[item.axes] for name, item in owned.items()}
         total = sum(padded(math.prod(shape), _CACHE_LINE) for shape in shapes.values())
         spare = np.zeros(total + _CACHE_LINE)
         skipped = -spare.ctypes.data // 8 % _CACHE_LINE
         block = self.block[group] = spare[skipped : skipped + total]
         address = block.ctypes.data
-        arrays = {}
+        arrays: dict[str, NDArray[Any]] = {}
         offset = 0
         for name, shape in shapes.items():
             size = math.prod(shape)
@@ -105,6 +106,11 @@ class Memory:
         self._borrowed[name] = array
         self.header[name] = array.ctypes.data
         return True
+
+    def release(self, *names: str) -> None:
+        """Let go of borrowed arrays. Each must be bound again before a kernel uses it."""
+        for name in names:
+            self._borrowed.pop(name, None)
 
     def resize(self, axis: str, size: int) -> None:
         """Say how much of an axis is in use. It must fit every field that has the axis."""
