@@ -1,220 +1,268 @@
-"""Our speed beside statsmodels', and dynamax's and pykalman's where they are installed, in one process.
+"""Our speed beside the release's and other libraries', printed as the rows of docs/performance.md.
 
-Run from the tests folder: python -m benchmarks.speed [passes] [fit] [scaling] [threads] [start_up]
+Run from the tests folder: python -m benchmarks.speed RELEASE_PYTHON [--peers PYTHON] [--cpu-time] [SECTION ...]
 """
 
-import functools
-import importlib.util
+import argparse
+import csv
 import os
 import subprocess
 import sys
 import tempfile
 import time
 import timeit
-import warnings
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import sysidkit as sk
+from benchmarks.public_records import simulation_fit
+from benchmarks.speed_workers import Worker
 from peers import statsmodels_smoother
-from systems import SHARED, binary, example_1, random_model, record
+from systems import ROOT, SHARED, binary, example_1, random_model, record
 
-SIZES = {(2, 1, 1): 20, (4, 2, 2): 10, (8, 2, 3): 5, (16, 4, 4): 3}
-
-
-def best(function, repeats=5):
-    """The shortest time after a warm-up call, and the result."""
-    result = function()
-    return min(timeit.repeat(function, repeat=repeats, number=1)), result
+SIZES = [(2, 1, 1), (4, 2, 2), (8, 2, 3), (16, 4, 4)]
+FAMILIES = {"bilinear": "bilinear_observation", "linear": "linear"}
+PASS_SAMPLES = 20_000
+PYKALMAN_SAMPLES = 1000
+FEW_ITERATIONS = {"name": "auto", "starts": 1, "max_starts": 1, "max_iterations": 2}
 
 
-def em(iterations, accelerate=False):
-    return {"name": "em", "max_iterations": iterations, "tolerance": 0, "accelerate": accelerate}
+class Bench(NamedTuple):
+    ours: Worker
+    release: Worker
+    peers: Worker | None
+    clock: str
+
+    def in_turns(self, job, turns, **arguments):
+        """(Best time, result) for us and for the release. They alternate, so that both meet the same noise."""
+        runs = [[worker(job, **arguments) for worker in (self.ours, self.release)] for _ in range(turns)]
+        return [min(own, key=lambda run: run[0]) for own in zip(*runs, strict=True)]
 
 
-def dynamax_pass(model, data):
-    import jax
-    from dynamax.linear_gaussian_ssm import inference
-
-    jax.config.update("jax_enable_x64", True)
-    u, y = data["u"].values, data["y"].values
-    Z = np.tensordot(model.features(u), model.state_space().C, 1)
-    # dynamax drives x[t] with input row t, so its rows are [u[t-1], u[t]].
-    u, B, D = (
-        np.hstack([np.roll(u, 1, axis=0), u]),
-        np.hstack([model.B, 0 * model.B]),
-        np.hstack([0 * model.D, model.D]),
-    )
-    matrices = model.A, model.process_cov, Z, model.measurement_cov, model.state_offset, B, model.output_offset, D
-    parameters = inference.make_lgssm_params(model.initial_mean, model.initial_cov, *matrices)
-    smoother, arguments = jax.jit(inference.lgssm_smoother), jax.device_put((parameters, y, u))
-    return lambda: float(jax.block_until_ready(smoother(*arguments)).marginal_loglik)
+def table(*headings):
+    row(*headings)
+    print("|" + "---|" * len(headings))
 
 
-def pykalman_pass(model, data):
-    from pykalman import KalmanFilter
-
-    u, y = data["u"].values, data["y"].values
-    Z = np.tensordot(model.features(u), model.state_space().C, 1)
-    offsets = (u @ model.B.T + model.state_offset)[:-1], u @ model.D.T + model.output_offset
-    peer = KalmanFilter(
-        model.A, Z, model.process_cov, model.measurement_cov, *offsets, model.initial_mean, model.initial_cov
-    )
-    return lambda: peer.smooth(y)[0]
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
-def one_size(size, family, target):
-    model = random_model(0, *size, family)
-    data = record(model, 100_000)
-    ours, (value, _) = best(lambda: sk.log_likelihood_gradient(model, data), 9)
-    theirs, peer = best(statsmodels_smoother(model, data).smooth, 3)
-    assert np.isclose(value, peer.llf_obs.sum(), rtol=1e-7)
-    assert np.allclose(sk.smooth(model, data)["smoothed_mean"], peer.smoothed_state.T, atol=1e-5)
-    short, long = (best(lambda n=n: sk.identify(data, initial=model, identifier=em(n)), 3)[0] for n in (1, 11))
-    row = f"{size!s:12}{family[:8]:10}{ours * 1e4:7.0f} ns  statsmodels {theirs / ours:5.1f}x (target {target})"
-    row += f"  EM step / pass {(long - short) / 10 / ours:.2f}"
-    if importlib.util.find_spec("dynamax"):
-        seconds, answer = best(dynamax_pass(model, data), 2)
-        assert np.isclose(value, answer, rtol=1e-5)
-        row += f"  dynamax {seconds / ours:.1f}x"
-    if importlib.util.find_spec("pykalman"):
-        piece = data.isel(time=slice(2000))
-        seconds, answer = best(pykalman_pass(model, piece), 1)
-        assert np.allclose(answer, sk.smooth(model, piece)["smoothed_mean"], atol=1e-6)
-        row += f"  pykalman {seconds * 50 / ours:.0f}x"
-    print(row, flush=True)
+def arrays(data):
+    return {"u": data["u"].values, "y": data["y"].values}
 
 
-def passes():
-    print("Likelihood and gradient for 100,000 samples: time a sample, and the peers' smoothers over ours")
-    for size, target in SIZES.items():
-        one_size(size, "bilinear_observation", target)
-    for size in SIZES:
-        one_size(size, "linear", "-")
+def warm_up(workers, orders, outputs, models=("linear",)):
+    """Small fits that load or compile every kernel for these sizes, so that no timed job does."""
+    for order in orders:
+        data = arrays(record(random_model(0, 2, 1, outputs), 300))
+        for model in models:
+            for focus in ("prediction", "simulation"):
+                for worker in workers:
+                    worker("identify", **data, order=order, model=model, focus=focus, identifier=FEW_ITERATIONS)
 
 
-class Example1(MLEModel):
-    """The same free parameters as ours with offsets=False, and covariances by their Cholesky factors."""
-
-    def __init__(self, data):
-        super().__init__(data["y"].values, k_states=2)
-        self.u = data["u"].values[:, 0]
-        self["selection"] = np.eye(2)
-
-    @staticmethod
-    def pack(model):
-        factors = (
-            np.linalg.cholesky(cov)[np.tril_indices(len(cov))]
-            for cov in (model.initial_cov, model.process_cov, model.measurement_cov)
-        )
-        return np.concatenate(
-            [*(np.ravel(part) for part in (model.A, model.B, model.C, model.D, model.initial_mean)), *factors]
-        )
-
-    def update(self, params, **options):
-        p = super().update(params, **options)
-        P, Q = (np.array([[a, 0], [b, c]]) for a, b, c in (p[13:16], p[16:19]))
-        self["transition"], self["state_intercept"] = p[:4].reshape(2, 2), np.outer(p[4:6], self.u)
-        self["design"], self["obs_intercept"] = (p[6:8, None] + np.outer(p[8:10], self.u))[None], p[10] * self.u[None]
-        self["state_cov"], self["obs_cov"] = Q @ Q.T, p[19:, None] ** 2
-        self.ssm.initialize_known(p[11:13], P @ P.T)
+def pass_cases():
+    for label, family in FAMILIES.items():
+        for size in SIZES:
+            model = random_model(0, *size, family)
+            yield label, size, model, record(model, PASS_SAMPLES)
 
 
-def fit():
-    print("A whole fit of Example 1, 1,000 samples at 10 dB, from half the true values")
+def passes(bench):
+    table("Model", "Size", "ns a sample", "Times faster than the release", "Than statsmodels")
+    for label, size, model, data in pass_cases():
+        job = {"family": FAMILIES[label], "parameters": model.parameters, **arrays(data)}
+        (ours, value), (release, expected) = bench.in_turns("one_pass", 3, repeats=3, warm_up=True, **job)
+        smoother = statsmodels_smoother(model, data)
+        assert np.allclose(value, [expected, smoother.smooth().llf_obs.sum()], rtol=1e-7)
+        theirs = min(timeit.repeat(smoother.smooth, timer=getattr(time, bench.clock), repeat=3, number=1))
+        row(label, size, f"{ours / PASS_SAMPLES * 1e9:,.0f}", f"{release / ours:.2f}", f"{theirs / ours:.1f}")
+
+
+def example(bench):
     truth = example_1(10)
-    start = truth.replace(**{name: value / 2 for name, value in truth.parameters.items()})
-    for seed in range(5):
-        data = sk.simulate(truth, binary(1000, seed), noise=True, seed=seed)
-        ours, result = best(lambda data=data: sk.identify(data, initial=start, identifier="ml", offsets=False))
-        peer = Example1(data)
-        assert np.isclose(peer.loglike(peer.pack(start)), sk.log_likelihood(start, data))
-        row = f"seed {seed}: {ours * 1e3:.1f} ms"
-        for label, limit in (("its default 50 iterations", 50), ("to convergence", 1000)):
-            seconds, found = best(
-                lambda peer=peer, limit=limit: peer.fit(
-                    peer.pack(start), maxiter=limit, disp=False, return_params=True
-                ),
-                1,
-            )
-            row += f"; statsmodels, {label}: {seconds / ours:.0f}x, "
-            row += f"ours higher by {result.log_likelihood - peer.loglike(found):.2f} nats"
-        print(row, flush=True)
+    start = "bilinear_observation", {name: value / 2 for name, value in truth.parameters.items()}
+    jobs = {
+        "`ml` alone": ("identifier_alone", {"fixed": {"state_offset": np.zeros(2), "output_offset": np.zeros(1)}}),
+        "`sk.identify`, with its checks": ("identify", {"identifier": "ml", "offsets": False}),
+    }
+    records = [arrays(sk.simulate(truth, binary(1000, seed), noise=True, seed=seed)) for seed in range(5)]
+    table("Call", "ms", "The release", "Times faster", "Worst loss of likelihood, nats")
+    for label, (job, options) in jobs.items():
+        runs = [bench.in_turns(job, 3, repeats=3, warm_up=True, start=start, **data, **options) for data in records]
+        ours, release = np.mean([[side[0] for side in run] for run in runs], axis=0)
+        loss = max(theirs["log_likelihood"] - own["log_likelihood"] for (_, own), (_, theirs) in runs)
+        row(label, f"{ours * 1e3:.1f}", f"{release * 1e3:.1f}", f"{release / ours:.1f}", f"{loss:.3f}")
 
 
-def scaling():
-    """In a fresh process, so that the peak is this job's own."""
-    script = """
-import time, warnings, sysidkit as sk
-from systems import random_model, record
-warnings.simplefilter("ignore")
-chain, times = ["subspace", {"name": "em", "max_iterations": 10, "tolerance": 0}], []
-for samples in (1000, 100_000, 100_000, 1_000_000):
-    data = record(random_model(0, 4, 2, 2), samples)
-    began = time.perf_counter()
-    sk.identify(data, 4, identifier=chain)
-    times.append(time.perf_counter() - began)
-peak = int([line for line in open("/proc/self/status") if "VmHWM" in line][0].split()[1]) / 1e3
-short = min(times[1:3])
-print(f"subspace and ten EM iterations: {short:.2f} s, then {times[3]:.1f} s")
-print(f"{times[3] / short:.1f}x (target 13), peak {peak:.0f} MB")
-"""
-    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[1])
+def public_records():
+    with (SHARED / "records/scores.tsv").open() as scores:
+        for line in csv.DictReader(scores, delimiter="\t"):
+            stored = np.load(SHARED / f"records/{line['record']}.npz")
+            yield {"u": stored["u"], "y": stored["y"], "order": int(line["order"])}
 
 
-def multi_start(data, order):
-    """Seconds on one thread, two threads and two warm processes. They take turns, so that all meet the same noise."""
-    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(2) as two, ProcessPoolExecutor(2) as processes:
-        calls = [functools.partial(sk.identify, data, order, executor=pool) for pool in (one, two, processes)]
-        first, *others = [call().model for call in calls]
-        assert all(model == first for model in others)
-        return np.min([[timeit.timeit(call, number=1) for call in calls] for _ in range(5)], axis=0)
+def records(bench):
+    warm_up((bench.ours, bench.release), (2, 4, 6, 8), 1)
+    warm_up((bench.ours, bench.release), (4,), 2)
+    runs = [bench.in_turns("identify", 1, model="bilinear_observation", **job) for job in public_records()]
+    ours, release = np.sum([[side[0] for side in run] for run in runs], axis=0)
+    losses = np.array([theirs["log_likelihood"] - own["log_likelihood"] for (_, own), (_, theirs) in runs])
+    table("Seconds in all", "The release", "Times faster", "Median loss, nats", "Worse by over 1 nat", "Better")
+    counts = (losses > 1).sum(), (losses < -1).sum()
+    row(f"{ours:.1f}", f"{release:.1f}", f"{release / ours:.1f}", f"{np.median(losses):.3f}", *counts)
 
 
-def threads():
-    print("A default multi-start on two workers against one thread (target for threads 1.6x)")
-    sizes = [((2, 1, 1), 1000), ((4, 2, 2), 1000), ((4, 2, 2), 5000), ((4, 2, 2), 20_000), ((8, 2, 3), 2000)]
-    for size, samples in sizes:
-        one, two, processes = multi_start(record(random_model(0, *size), samples), size[0])
-        print(
-            f"{size} x {samples}: {one:.2f} s; threads {one / two:.2f}x, processes {one / processes:.2f}x", flush=True
-        )
+def select(bench):
+    def choice(result):
+        return f"{result['model']}, order {result['order']}, {result['focus']}"
+
+    path = ROOT / "docs/examples/motor.csv"
+    warm_up((bench.release,), (2, 4, 6), 1)
+    wide = bench.ours("select", path=path, warm_up=True, models="all", delays="auto")
+    ours, release = bench.ours("select", path=path, repeats=2), bench.release("select", path=path)
+    table("Call", "Seconds", "Choice", "The release", "Its choice", "Times faster")
+    row(
+        "`select(data)`",
+        f"{ours[0]:.1f}",
+        choice(ours[1]),
+        f"{release[0]:.1f}",
+        choice(release[1]),
+        f"{release[0] / ours[0]:.1f}",
+    )
+    row('`select(data, models="all", delays="auto")`', f"{wide[0]:.1f}", choice(wide[1]), "", "", "")
 
 
-def start_up():
-    if not SHARED.is_dir():
-        print("Skipped: the hair dryer record in ../shared/data is absent.")
-        return
-    command = [
-        sys.executable,
-        "-m",
-        "sysidkit",
-        "fit",
-        SHARED / "daisy/dryer.dat",
-        "--inputs",
-        "col1",
-        "--outputs",
-        "col2",
-        "--order",
-        "4",
-    ]
+def order_28(bench, focus, allowed):
+    """The fit is cut off at `allowed` times what the release takes for 20 iterations."""
+    stored = np.load(SHARED / "special/steering_mirror.npz")
+    job = {"u": stored["u"], "y": stored["y"], "order": 28, "model": "linear"}
+    test = sk.dataset(stored["test_u"], stored["test_y"])
+    warm_up((bench.release,), (9,), 3)
+    unit = bench.release("identify", **job, focus="simulation", identifier={"name": "ml", "max_iterations": 20})[0]
+    table("Focus", "Seconds", f"Times the release's 20 iterations ({unit:.1f} s)", "Stop", "Test fit, %", "Peak MB")
+    bench.ours.close()  # So that the peak is this job's own.
+    warm_up((bench.ours,), (9,), 3)
+    limit = allowed * unit if bench.clock == "perf_counter" else None
+    seconds, result = bench.ours("identify", **job, focus=focus, limit=limit)
+    peak = bench.ours("peak_megabytes")[1]
+    bench.ours.close()  # Its alarm may still be set.
+    score = simulation_fit(sk.create_model("linear", **result["parameters"]), test)
+    row(focus, f"{seconds:.0f}", f"{seconds / unit:.1f}", result["stop"], f"{score:.1f}", f"{peak:.0f}")
+
+
+def high_order(bench):
+    order_28(bench, "simulation", allowed=6)
+
+
+def high_order_prediction(bench):
+    order_28(bench, "prediction", allowed=10)
+
+
+def threads(bench):
+    table("Size", "Samples", "Seconds on one thread", "Speed-up on two")
+    for size, samples in [((2, 1, 1), 1000), ((4, 2, 2), 1000), ((8, 2, 3), 1000), ((4, 2, 2), 5000)]:
+        job = {**arrays(record(random_model(0, *size), samples)), "order": size[0], "clock": "perf_counter"}
+        runs = [[bench.ours("identify", threads=count, **job) for count in (1, 2)] for _ in range(4)]
+        assert len({result["log_likelihood"] for run in runs for _, result in run}) == 1
+        one, two = np.min([[seconds for seconds, _ in run] for run in runs], axis=0)
+        row(size, f"{samples:,}", f"{one:.2f}", f"{one / two:.2f}")
+
+
+def long_records(bench):
+    chain = ["subspace", {"name": "em", "max_iterations": 10, "tolerance": 0}]
+    bench.ours.close()
+    warm_up((bench.ours,), (4,), 2)
+    table("Samples", "Seconds", "Peak MB")
+    for samples in (100_000, 1_000_000):
+        data = arrays(record(random_model(0, 4, 2, 2), samples))
+        seconds = bench.ours("identify", **data, order=4, identifier=chain)[0]
+        row(f"{samples:,}", f"{seconds:.1f}", f"{bench.ours('peak_megabytes')[1]:.0f}")
+
+
+def start_up(bench):
+    def now():
+        return time.perf_counter() if bench.clock == "perf_counter" else sum(os.times()[2:4])
+
+    command = [sys.executable, "-m", "sysidkit", "fit", ROOT / "docs/examples/motor.csv", "--order", "4"]
+    command += ["--inputs", "voltage", "--outputs", "power"]
+    table("Run", "Seconds")
     with tempfile.TemporaryDirectory() as cache:
-        for label in ("first ever", "warm", "warm", "warm"):
-            began = time.perf_counter()
-            subprocess.run(
-                [*command, "-o", Path(cache, "fit.nc")],
-                check=True,
-                capture_output=True,
-                env=os.environ | {"NUMBA_CACHE_DIR": cache},
-            )
-            print(f"sysidkit fit on the hair dryer, {label}: {time.perf_counter() - began:.1f} s")
+        for label in ("The first ever, which compiles", "A later one"):
+            began = now()
+            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+            subprocess.run([*command, "-o", Path(cache, "fit.nc")], check=True, capture_output=True, env=environment)
+            row(label, f"{now() - began:.1f}")
+
+
+def peer_fits(bench):
+    jobs = list(public_records())
+    warm_up((bench.ours,), (2, 4, 6, 8), 1)
+    warm_up((bench.ours,), (4,), 2)
+    bench.peers("sippy", **jobs[0])
+    bench.peers("jax_sysid", **jobs[0])
+    calls = {
+        "SIPPY's N4SID, which does not iterate": (bench.peers, "sippy", {}),
+        "jax-sysid, one start": (bench.peers, "jax_sysid", {}),
+        'sysidkit, `identifier="subspace"`': (bench.ours, "identify", {"model": "linear", "identifier": "subspace"}),
+        'sysidkit, `focus="simulation"`': (bench.ours, "identify", {"model": "linear", "focus": "simulation"}),
+        'sysidkit, `focus="prediction"`': (bench.ours, "identify", {"model": "linear"}),
+    }
+    table("Linear fit", "Median seconds", "Longest", "All 17")
+    for label, (worker, name, options) in calls.items():
+        seconds = [worker(name, **job, **options)[0] for job in jobs]
+        row(label, f"{np.median(seconds):.2f}", f"{max(seconds):.2f}", f"{sum(seconds):.1f}")
+
+
+def peer_passes(bench):
+    table("Model", "Size", "Times faster than dynamax", "Than pykalman")
+    for label, size, model, data in pass_cases():
+        signals = {"Z": np.tensordot(model.features(data["u"].values), model.state_space().C, 1), **arrays(data)}
+        timing = {"repeats": 3, "warm_up": True, "parameters": model.parameters}
+        ours, value = bench.ours("one_pass", family=FAMILIES[label], **arrays(data), **timing)
+        dynamax, answer = bench.peers("dynamax_pass", **signals, **timing)
+        assert np.isclose(value, answer, rtol=1e-5)
+        piece = {name: signal[:PYKALMAN_SAMPLES] for name, signal in signals.items()}
+        pykalman, answer = bench.peers("pykalman_pass", parameters=model.parameters, **piece)
+        assert np.allclose(
+            answer, sk.smooth(model, data.isel(time=slice(PYKALMAN_SAMPLES)))["smoothed_mean"], atol=1e-6
+        )
+        row(label, size, f"{dynamax / ours:.0f}", f"{pykalman * PASS_SAMPLES / PYKALMAN_SAMPLES / ours:,.0f}")
+
+
+OWN = [passes, example, records, select, high_order, threads, long_records, start_up]
+ONLY_BY_NAME = [high_order_prediction]
+WITH_PEERS = [peer_fits, peer_passes]
+NEED_RECORDS = [records, high_order, high_order_prediction, peer_fits]
+
+
+def main():
+    sections = {section.__name__: section for section in OWN + WITH_PEERS + ONLY_BY_NAME}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("release", help="the Python of an environment that has the release")
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all but the last")
+    parser.add_argument("--peers", help="the Python of one that has sippy-unipi, jax-sysid, dynamax and pykalman")
+    parser.add_argument("--cpu-time", action="store_true", help="count CPU seconds, for a machine that is busy")
+    given = parser.parse_intermixed_args()
+    if unknown := set(given.sections) - sections.keys():
+        parser.error(f"there is no section {unknown.pop()!r}")
+    clock = "process_time" if given.cpu_time else "perf_counter"
+    peers = Worker(given.peers, clock) if given.peers else None
+    bench = Bench(Worker(sys.executable, clock), Worker(given.release, clock), peers, clock)
+    for name in given.sections or [section.__name__ for section in OWN + WITH_PEERS]:
+        print(f"\n## {name}\n")
+        if sections[name] in WITH_PEERS and peers is None:
+            print("Skipped: it needs --peers.")
+        elif sections[name] in NEED_RECORDS and not SHARED.is_dir():
+            print("Skipped: the public records in ../shared/data are absent.")
+        else:
+            sections[name](bench)
+    for worker in filter(None, bench[:3]):
+        worker.close()
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    parts = {part.__name__: part for part in (passes, fit, scaling, threads, start_up)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    main()
