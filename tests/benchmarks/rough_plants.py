@@ -6,7 +6,7 @@ import scipy.signal
 
 import sysidkit as sk
 
-KINDS = ("linear", "drift", "curve", "flow", "sensor", "root")
+KINDS = ("linear", "drift", "curve", "flow", "sensor", "root", "product")
 
 
 def dynamics(rng, states, inputs, outputs, samples):
@@ -69,6 +69,8 @@ def plant(seed, kind=None):
         elif kind == "root" and is_damped:
             rate = np.clip(1 + strength * x[0], 0.3, 1.6)
         x = x + rate * (A @ x - x) + B @ row
+    if kind == "product":
+        y *= 1 + 2 * strength * acting[:, -1:]
     y /= y[:samples].std(axis=0)
     if kind == "sensor":
         y = np.tanh(strength * (y - y.mean(axis=0) + 1)) / strength

@@ -138,7 +138,8 @@ def test_all_families_find_a_valve_with_dead_time_and_keep_the_best_linear_model
     u = steps(rng, 900, 12, np.linspace(-2, 2, 21))
     data = sk.dataset(u, lag(np.tanh(2 * u[np.maximum(np.arange(900) - 9, 0)]), 2, 6) + 0.03 * rng.standard_normal(900))
     fit = sk.select(data, [1], "all", delays="auto")
-    assert (winner(fit).model, fit.model.delays) == ("hammerstein", (9,))
+    assert winner(fit).model == "hammerstein"
+    assert fit.model.delays in ((9,), (10,))  # With feedthrough, 10 gives the same response.
     assert set(fit.candidates["model"].values) == {"linear", "bilinear_observation", "bilinear", "hammerstein"}
     assert fit.best_linear.provenance["model"]["name"] == "linear"
     assert "Best linear" in repr(fit)

@@ -19,9 +19,10 @@ def knots_for(values: sk.Array, terms: int) -> tuple[float, ...]:
     targets = (np.quantile(values, shares) + low + shares * (high - low)) / 2
     gap = _LEAST_GAP * (high - low)
     knots = [low]
-    for target in targets:
-        nearest = float(values[np.abs(values - target).argmin()])
-        if knots[-1] + gap < nearest < high - gap:
+    inner = values[(values > low + gap) & (values < high - gap)]
+    for target in targets if len(inner) else ():
+        nearest = float(inner[np.abs(inner - target).argmin()])
+        if nearest > knots[-1] + gap:
             knots.append(nearest)
     return (*knots, high)
 

@@ -14,6 +14,7 @@ from sysidkit.interfaces.model import delays_of
 from sysidkit.interfaces.problem import Problem
 
 _TIE = (0.01, 0.05)  # A near tie is one standard error, kept between these shares of the best error.
+_LARGER = 0.04  # The least share by which a model with more states or terms must win.
 _CLEAR = 0.9  # The most of the best linear model's error that a nonlinear one may leave.
 _CLEAR_DETRENDED = 0.95
 _FOLDS_WON = 0.75  # The share of the folds in which it must also be ahead.
@@ -21,7 +22,7 @@ _SOUND = 1.25  # Within this factor of the best error, a model's disagreement at
 _EXACT = 1e-6  # Errors that differ by less are all as good as none.
 
 
-def is_tied(ours: Array, best: Array) -> bool:
+def is_tied(ours: Array, best: Array, least_share: float = _TIE[0]) -> bool:
     """Whether squared errors, as (folds, outputs), are no worse than the best by more than chance would make them."""
     least = error_of(best)
     gap = error_of(ours) - least
@@ -30,7 +31,7 @@ def is_tied(ours: Array, best: Array) -> bool:
     # The jackknife over folds gives the standard error of the paired difference.
     folds = range(len(best))
     gaps = [error_of(np.delete(ours, fold, 0)) - error_of(np.delete(best, fold, 0)) for fold in folds]
-    return bool(gap <= np.clip(np.std(gaps) * math.sqrt(len(folds)), _TIE[0] * least, _TIE[1] * least) + _EXACT)
+    return bool(gap <= np.clip(np.std(gaps) * math.sqrt(len(folds)), least_share * least, _TIE[1] * least) + _EXACT)
 
 
 def first_of_the_best(results: Sequence[Result]) -> int:
@@ -45,9 +46,9 @@ def first_of_the_best(results: Sequence[Result]) -> int:
             return index
         # Agreement at new levels may speak against a model, but is no reason by itself for more terms.
         is_smaller = size_of(result) < size_of(results[best]) and result.error < _SOUND * results[best].error
-        if is_smaller and is_tied(result.held_out.plain, results[best].held_out.plain):
+        if is_smaller and is_tied(result.held_out.plain, results[best].held_out.plain, _LARGER):
             return index
-        if _order(result) < _order(results[best]) and is_tied(result.squares.detrended, squares.detrended):
+        if _order(result) < _order(results[best]) and is_tied(result.squares.detrended, squares.detrended, _LARGER):
             no_larger = [place for place, rival in enumerate(results) if _order(rival) <= _order(result)]
             return no_larger[first_of_the_best([results[place] for place in no_larger])]
     return best
