@@ -14,7 +14,6 @@ from sysidkit_plugins.identifiers.race import Race
 from sysidkit_plugins.identifiers.starts import NEED_INPUTS, estimate
 from sysidkit_plugins.identifiers.starts.linear_part import embedded, has_linear_part, linear_part
 
-_ENOUGH = 3  # Starts that must agree before the search ends early.
 _MOST_STARTS = 16
 _LARGE = 2e8  # Products in one Fisher information, beyond which a start takes seconds.
 _RACE_TOLERANCE = 0.05  # Nats. Enough to tell optima apart; the polish does the rest.
@@ -26,8 +25,9 @@ _KINDS = (
     "lag_bank",
     "linear",
     "canonical_long",
-    "ho_kalman",
     "canonical_short",
+    "lag_bank_short",
+    "ho_kalman",
     "random",
     "random",
     "ho_kalman_long",
@@ -58,7 +58,7 @@ class Auto(sk.Identifier):
         try:
             for first in range(0, len(kinds), self.starts):
                 race.run(kinds[first : first + self.starts])
-                if race.agreed >= _ENOUGH:
+                if race.is_decided:
                     break
             best = race.best()
             if best is None:
@@ -113,10 +113,7 @@ def _start(problem: sk.Problem, kind: str, index: int) -> sk.Model:
     if kind == "perturbed":
         return _perturbed(problem, rng)
     if kind == "linear":
-        linear = linear_part(problem)
-        fit = MaximumLikelihood(_LINEAR_ITERATIONS, _RACE_TOLERANCE).identify(
-            linear.starting_from(estimate(linear, "canonical"))
-        )
+        fit = MaximumLikelihood(_LINEAR_ITERATIONS, _RACE_TOLERANCE).identify(linear_part(problem))
         return embedded(problem, fit.model)
     return estimate(problem, kind, rng)
 

@@ -15,6 +15,9 @@ import sysidkit as sk
 
 AGREEMENT = 1.0  # Nats. This is what `Fit.starts_agreed` counts.
 _PATIENCE = 4.0  # A start is kept while this many times its pace, or two more legs, would take it to the leader.
+_LAST_PATIENCE = 1.0  # Once enough starts agree.
+_ENOUGH = 3  # Starts that must agree.
+_MANY = 8  # After this many starts, one fewer will do: the best optimum is then clearly a rare find.
 
 
 @attrs.frozen
@@ -48,7 +51,7 @@ class Race:
         self._runners += [Runner(index, kind) for index, kind in enumerate(kinds, first)]
         alone = attrs.evolve(self._problem, executor=None)
         for leg in self._legs:
-            field = [runner for runner in self._runners[first:] if self._can_win(runner)]
+            field = [runner for runner in self._runners[first:] if self._has_a_chance(runner)]
             if not field:
                 break
             advance = functools.partial(_advanced, alone, self._make_start, leg)
@@ -59,6 +62,10 @@ class Race:
     def agreed(self) -> int:
         """How many starts are level with the leader."""
         return sum(runner.value > self._leader.value - AGREEMENT for runner in self._runners)
+
+    @property
+    def is_decided(self) -> bool:
+        return self.agreed >= (_ENOUGH - 1 if len(self._runners) >= _MANY else _ENOUGH)
 
     def best(self) -> sk.Fit | None:
         """The leader's fit, with the table of all starts that have run."""
@@ -74,10 +81,14 @@ class Race:
     def _leader(self) -> Runner:
         return max(self._runners, key=lambda runner: runner.value)  # Ties go to the earlier start.
 
-    def _can_win(self, runner: Runner) -> bool:
+    def _has_a_chance(self, runner: Runner) -> bool:
+        """Whether it may yet draw level with the leader, or, if it is level, pull clear."""
         if runner.fit is None:
             return runner.pace > 0
-        return runner.value + _PATIENCE * runner.pace > self._leader.value
+        lead = self._leader.value
+        goal = lead + AGREEMENT if runner.value > lead - AGREEMENT else lead
+        patience = _LAST_PATIENCE if self.is_decided else _PATIENCE
+        return runner.value + patience * runner.pace > goal
 
 
 def _advanced(problem: sk.Problem, make_start: StartMaker, leg: sk.Identifier, runner: Runner) -> Runner:

@@ -22,7 +22,7 @@ def test_it_lands_where_ml_from_the_truth_does(seed):
 
 
 def test_the_seed_decides_the_random_starts(data):
-    first, again, other = (sk.identify(data, identifier={"name": "auto", "starts": 7}, seed=seed) for seed in (1, 1, 2))
+    first, again, other = (sk.identify(data, identifier={"name": "auto", "starts": 8}, seed=seed) for seed in (1, 1, 2))
     assert first.model == again.model
     assert not first.starts.equals(other.starts)
 

@@ -20,8 +20,9 @@ _METHODS: dict[str, Callable[[Record], sk.StateSpace]] = {
     "ho_kalman": ho_kalman,
     "ho_kalman_long": functools.partial(ho_kalman, stretch=3.0),
     "lag_bank": lag_bank,
+    "lag_bank_short": functools.partial(lag_bank, stretch=0.3),
 }
-NEED_INPUTS = frozenset({"ho_kalman", "ho_kalman_long", "lag_bank"})
+NEED_INPUTS = frozenset({"ho_kalman", "ho_kalman_long", "lag_bank", "lag_bank_short"})
 
 
 @np.errstate(all="ignore")

@@ -6,6 +6,7 @@ import sysidkit as sk
 from sysidkit_plugins.identifiers.modes import has_free_basis
 
 _DIVERGED = 10.0  # A simulation whose errors have this variance, where the outputs have 1, is of no use as a start.
+_LEAST_VARIANCE = 1e-10
 _DAMPINGS = (1.0, 0.7, 0.4, 0.0)  # What is tried of `N`, in turn, until the simulation holds.
 
 
@@ -21,9 +22,12 @@ def adopt(problem: sk.Problem, form: sk.StateSpace) -> sk.Model:
     if "initial_means" in lacking:
         lacking["initial_means"] += form.initial_mean
     model = problem.model.with_parameters(values | lacking)
-    if not problem.held("process_cov").any():
-        model = _for_simulation(problem, model)
-    return _with_first_state(problem, problem.admit(model))
+    if problem.held("process_cov").any():
+        return _with_first_state(problem, problem.admit(model))
+    # Without process noise no filter corrects the state, so the model must settle and its errors are far larger.
+    model = _with_first_state(problem, problem.admit(_settled(problem, model)))
+    noise = np.diag(_error_variances(problem, model) + _LEAST_VARIANCE)
+    return problem.admit(model.with_parameters({"measurement_cov": noise}))
 
 
 def _with_first_state(problem: sk.Problem, model: sk.Model) -> sk.Model:
@@ -38,16 +42,18 @@ def _with_first_state(problem: sk.Problem, model: sk.Model) -> sk.Model:
     return model.with_parameters({name: np.where(np.isnan(held), smoothed, held)})
 
 
-def _for_simulation(problem: sk.Problem, model: sk.Model) -> sk.Model:
-    """Without process noise no filter corrects the state, so the model must settle and its errors are far larger."""
+def _settled(problem: sk.Problem, model: sk.Model) -> sk.Model:
+    """The model with its dynamics drawn in until a simulation does not diverge."""
     A = model.parameters["A"]
     model = model.with_parameters({"A": A / max(1.0, np.abs(np.linalg.eigvals(A)).max())})
-    N = model.parameters.get("N")
-    for damping in _DAMPINGS if N is not None else ():
+    if "N" not in model.parameters:
+        return model
+    N = model.parameters["N"]
+    for damping in _DAMPINGS:
         model = model.with_parameters({"N": damping * N})
         if _error_variances(problem, model).mean() < _DIVERGED:
             break
-    return model.with_parameters({"measurement_cov": np.diag(_error_variances(problem, model) + 1e-10)})
+    return model
 
 
 def _error_variances(problem: sk.Problem, model: sk.Model) -> sk.Array:

@@ -34,7 +34,7 @@ def from_filtered_states(record: Record, x: sk.Array, rows: Rows) -> sk.StateSpa
     M, Q = regress(moving, regressors, lambda t: x[t + 1])
     blocks = 1 + record.a.shape[1]
     dynamics = M[:, : blocks * n].reshape(n, blocks, n).transpose(1, 0, 2)
-    seen = _observe(record, x, rows)
+    seen = _observe(record, x, rows, transients=x[:, :0])
     Q = Q + _share(seen) * 1e-3 * seen.spread
     form = _form(seen, dynamics[0], M[:, blocks * n : -1], M[:, -1], Q)
     if record.a.size:
@@ -54,8 +54,12 @@ def from_filtered_states(record: Record, x: sk.Array, rows: Rows) -> sk.StateSpa
 def from_dynamics(record: Record, A: sk.Array, B: sk.Array) -> sk.StateSpace:
     """The best observation of the states that the inputs drive through `A` and `B`."""
     A = A / max(1.0, np.abs(np.linalg.eigvals(A)).max() / _MOST_RADIUS)
-    x = np.vstack([driven(A, B, record.g[rows]) for rows in record.experiments])
-    seen = _observe(record, x, record.usable)
+    # A second copy of the dynamics runs free, and takes up the response to the unknown first state.
+    both = np.kron(np.eye(2), A)
+    first = np.repeat([0.0, 1.0], len(A))
+    states = [driven(both, np.vstack([B, 0 * B]), record.g[rows], first) for rows in record.experiments]
+    x, transients = np.hsplit(np.vstack(states), 2)
+    seen = _observe(record, x, record.usable, transients)
     T = whitener(seen.spread)
     form = _form(seen, A, B, np.zeros(len(A)), seen.spread).in_basis(T)
     # Noise builds up in a slow state, so that state gets less of it at each step.
@@ -63,11 +67,11 @@ def from_dynamics(record: Record, A: sk.Array, B: sk.Array) -> sk.StateSpace:
     return form._replace(process_cov=_NOISE_SHARE * _share(seen) * (Q + Q.T) / 2)
 
 
-def driven(A: sk.Array, B: sk.Array, inputs: sk.Array, first: sk.Array | None = None) -> sk.Array:
-    """The states of x[t+1] = A x[t] + B inputs[t], from `first` or from rest."""
+def driven(A: sk.Array, B: sk.Array, inputs: sk.Array, first: sk.Array) -> sk.Array:
+    """The states of x[t+1] = A x[t] + B inputs[t], from `first`."""
     rest = np.zeros(len(A))
     unused = np.empty(0)
-    form = sk.StateSpace(A, B, unused, unused, rest, unused, rest if first is None else first, unused, unused, unused)
+    form = sk.StateSpace(A, B, unused, unused, rest, unused, first, unused, unused, unused)
     return form.states(inputs)
 
 
@@ -79,10 +83,12 @@ def built_up(A: sk.Array, Q: sk.Array, samples: int) -> sk.Array:
     return Q
 
 
-def _observe(record: Record, x: sk.Array, rows: Rows) -> _Observation:
-    coefficients, left = regress(rows, lambda t: [record.seen(t, x[t]), record.direct(t)], lambda t: record.y[t])
+def _observe(record: Record, x: sk.Array, rows: Rows, transients: sk.Array) -> _Observation:
+    coefficients, left = regress(
+        rows, lambda t: [transients[t], record.seen(t, x[t]), record.direct(t)], lambda t: record.y[t]
+    )
     features = record.phi.shape[1]
-    through_state, direct = np.hsplit(coefficients, [features * record.order])
+    through_state, direct = np.hsplit(coefficients[:, transients.shape[1] :], [features * record.order])
     C = through_state.reshape(-1, features, record.order).transpose(1, 0, 2)
     spread = ridged(gram_of(rows, lambda t: [x[t]]) / len(rows), 1e-6)
     return _Observation(C, direct[:, :-1], direct[:, -1], left, spread)

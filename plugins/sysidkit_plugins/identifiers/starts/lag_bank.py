@@ -22,10 +22,11 @@ _MOST_ROWS = 8192  # Enough for a start. A longer record is sampled.
 _GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples spread evenly, and keep step with no periodic input.
 
 
-def lag_bank(record: Record) -> sk.StateSpace:
+def lag_bank(record: Record, stretch: float = 1.0) -> sk.StateSpace:
+    """`stretch` scales the slowest lag."""
     inputs = record.g.shape[1]
     features = record.phi.shape[1]
-    lag_A, lag_B = _orthonormal_cascade(_poles(record))
+    lag_A, lag_B = _orthonormal_cascade(_poles(record, stretch))
     size = inputs * len(lag_A)
     # One more bank is struck as each experiment begins, and takes up the response to the unknown first state.
     A = np.kron(np.eye(inputs + 1), lag_A)
@@ -45,9 +46,10 @@ def lag_bank(record: Record) -> sk.StateSpace:
     return from_dynamics(record, left @ A @ right, left @ B[:size, :-1])
 
 
-def _poles(record: Record) -> sk.Array:
+def _poles(record: Record, stretch: float) -> sk.Array:
     inputs = record.g.shape[1]
-    slowest = max(max(rows.stop - rows.start for rows in record.experiments) * _SLOWEST, 2.0)
+    longest = max(rows.stop - rows.start for rows in record.experiments)
+    slowest = max(stretch * _SLOWEST * longest, 2.0)
     columns = record.phi.shape[1] * inputs + 1
     room = min(len(record.usable) // (_ROWS_PER_COLUMN * columns), _MOST_COLUMNS // columns)
     least = math.ceil(record.order / inputs)
