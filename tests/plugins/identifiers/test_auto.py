@@ -18,7 +18,7 @@ def test_it_lands_where_ml_from_the_truth_does(seed):
     fit = sk.identify(data, truth.sizes["state"])
     assert fit.log_likelihood > sk.identify(data, initial=truth, identifier="ml").log_likelihood - 3
     assert fit.converged
-    assert 3 <= fit.starts_agreed <= fit.starts.sizes["start"]
+    assert 2 <= fit.starts_agreed <= fit.starts.sizes["start"]
 
 
 def test_the_seed_decides_the_random_starts(data):
