@@ -24,7 +24,7 @@ from systems import ROOT, SHARED, binary, example_1, random_model, record
 
 SIZES = [(2, 1, 1), (4, 2, 2), (8, 2, 3), (16, 4, 4)]
 FAMILIES = {"bilinear": "bilinear_observation", "linear": "linear"}
-PASS_SAMPLES = 20_000
+PASS_SAMPLES = 100_000
 PYKALMAN_SAMPLES = 1000
 FEW_ITERATIONS = {"name": "auto", "starts": 1, "max_starts": 1, "max_iterations": 2}
 
@@ -75,10 +75,10 @@ def passes(bench):
     table("Model", "Size", "ns a sample", "Times faster than the release", "Than statsmodels")
     for label, size, model, data in pass_cases():
         job = {"family": FAMILIES[label], "parameters": model.parameters, **arrays(data)}
-        (ours, value), (release, expected) = bench.in_turns("one_pass", 3, repeats=3, warm_up=True, **job)
+        (ours, value), (release, expected) = bench.in_turns("one_pass", 2, repeats=3, warm_up=True, **job)
         smoother = statsmodels_smoother(model, data)
         assert np.allclose(value, [expected, smoother.smooth().llf_obs.sum()], rtol=1e-7)
-        theirs = min(timeit.repeat(smoother.smooth, timer=getattr(time, bench.clock), repeat=3, number=1))
+        theirs = min(timeit.repeat(smoother.smooth, timer=getattr(time, bench.clock), repeat=2, number=1))
         row(label, size, f"{ours / PASS_SAMPLES * 1e9:,.0f}", f"{release / ours:.2f}", f"{theirs / ours:.1f}")
 
 
@@ -221,7 +221,7 @@ def peer_passes(bench):
     table("Model", "Size", "Times faster than dynamax", "Than pykalman")
     for label, size, model, data in pass_cases():
         signals = {"Z": np.tensordot(model.features(data["u"].values), model.state_space().C, 1), **arrays(data)}
-        timing = {"repeats": 3, "warm_up": True, "parameters": model.parameters}
+        timing = {"repeats": 2, "warm_up": True, "parameters": model.parameters}
         ours, value = bench.ours("one_pass", family=FAMILIES[label], **arrays(data), **timing)
         dynamax, answer = bench.peers("dynamax_pass", **signals, **timing)
         assert np.isclose(value, answer, rtol=1e-5)

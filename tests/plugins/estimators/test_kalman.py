@@ -79,7 +79,7 @@ def test_the_steady_state_shortcut_is_exact_across_gaps_and_experiments():
     for name, slope in ours[1].items():
         assert_allclose(slope, full[1][name][0] if name == "C" else full[1][name], rtol=1e-9, atol=1e-9)
     run = passes.Pass.of(model, sk.Signals.from_dataset(data))
-    run.filter()
+    run.filter(will_smooth=True)
     assert run.space.arrays["tape"].slot[199] < 150
     assert_allclose(sk.smooth(model, data)["smoothed_cov"], sk.smooth(bilinear, data)["smoothed_cov"], atol=1e-12)
 

@@ -57,7 +57,8 @@ def predict_covariance(space: Any) -> None:
     work = space.work
     work.M[:] = work.A @ work.Pf
     work.P_next[:] = work.Q + work.M @ work.At
-    work.K_next[:] = work.K @ work.At
+    if space.settings.tapes:
+        work.K_next[:] = work.K @ work.At
 
 
 @inlined
@@ -132,13 +133,22 @@ def save_covariances(space: Any, slot: int) -> None:
         space.kept.filtered_cov[slot][:] = work.Pf
 
 
+@inlined
+def save_means(space: Any, index: int, slot: int) -> None:
+    tape, work = space.tape, space.work
+    tape.slot[index] = slot
+    tape.filtered_mean[index][:] = work.xf
+    for i in range(space.sizes.output):
+        tape.error[index][0, i] = work.error[0, i]
+
+
 def forward_kernel(states: int, state_lanes: int, outputs: int, output_lanes: int, general: bool) -> Any:
     """The filter for one class of sizes. Unless `general`, it has no code for N, cross_cov, ramps or uneven time."""
 
     def forward(address: int, segment: int) -> float:
         """Filter one segment onto the tape. Returns the paper's J without its constant, or NaN for a variance of 0."""
         space = open_pass(address, states, state_lanes, outputs, output_lanes)
-        form, record, tape, work = space.form, space.record, space.tape, space.work
+        form, record, work = space.form, space.record, space.work
         start, stop = segment_rows(space, segment)
         for k in range(space.sizes.feature):
             transpose(work.Ct[k], form.C[k], space.sizes.state, space.sizes.output)
@@ -147,6 +157,7 @@ def forward_kernel(states: int, state_lanes: int, outputs: int, output_lanes: in
         transpose(work.At, work.A, space.sizes.state, space.sizes.state)
         work.x[:] = space.carried.mean[segment]
         work.P[:] = space.carried.cov[segment]
+        tapes = space.settings.tapes
         J = 0.0
         determinant = 1.0
         settled = False
@@ -170,8 +181,9 @@ def forward_kernel(states: int, state_lanes: int, outputs: int, output_lanes: in
                     predict_correlated_covariance(space)
                 else:
                     predict_covariance(space)
-                slot += 1
-                save_covariances(space, slot)
+                if tapes:
+                    slot += 1
+                    save_covariances(space, slot)
                 settled = t % TIDY_EVERY == 0 and tidy(space, work.P_next, work.P) and complete
                 work.P[:] = work.P_next
 
@@ -181,12 +193,10 @@ def forward_kernel(states: int, state_lanes: int, outputs: int, output_lanes: in
             else:
                 predict_mean(space, t, 0)
 
-            tape.slot[t - start] = slot
-            tape.filtered_mean[t - start][:] = work.xf
+            if tapes:
+                save_means(space, t - start, slot)
             for i in range(space.sizes.output):
-                error = work.error[0, i]
-                tape.error[t - start][0, i] = error
-                J += error * error * work.precision[0, i]
+                J += work.error[0, i] * work.error[0, i] * work.precision[0, i]
                 # A logarithm costs as much as a small filter step, so it is taken of a running product.
                 determinant *= work.precision[0, i]
                 if not 1e-100 < determinant < 1e100:

@@ -54,6 +54,7 @@ RECORD = {
 
 SETTINGS = {
     "settling": field(),  # The squared relative change at which covariances count as settled. Negative for never.
+    "tapes": field("", np.int64),  # Whether anything will read the tape of the segment that is filtered next.
     "keeps_covariances": field("", np.int64),
     "keeps_states": field("", np.int64),
     "sums_moments": field("", np.int64),

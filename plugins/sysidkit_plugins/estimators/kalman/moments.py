@@ -9,7 +9,7 @@ from sysidkit_plugins.estimators.kalman.passes import Pass
 def expected_sums(run: Pass) -> sk.Moments:
     """For independent noises, a shared first state and even time."""
     run.keep(moments=True)
-    log_likelihood = run.filter()
+    log_likelihood = run.filter(will_smooth=True)
     run.space.block["moments"][:] = 0.0
     run.smooth()
     form = run.schedule.form

@@ -21,9 +21,9 @@ class Pass:
         self.space = space
         self.record = record_of(signals)
         self._kernels = compiled
+        space.load(schedule, signals, self.record)
         samples = len(signals.y)
         self._segments = [slice(start, min(start + space.rows, samples)) for start in range(0, samples, space.rows)]
-        space.load(schedule, signals, self.record)
         self.keep()
 
     @classmethod
@@ -47,10 +47,11 @@ class Pass:
         header["settings.keeps_states"] = states
         header["settings.sums_moments"] = moments
 
-    def filter(self, visit: Visitor | None = None) -> float:
+    def filter(self, visit: Visitor | None = None, will_smooth: bool = False) -> float:
         """Return the log-likelihood. `visit` is given each segment's rows while they are on the tape."""
         J = self.record.constant
         for segment, rows in enumerate(self._segments):
+            self.space.header["settings.tapes"] = bool(visit) or (will_smooth and rows is self._segments[-1])
             J += self._kernels.forward.call(self.space.address, segment)
             if not math.isfinite(J):
                 raise sk.NumericalError(
@@ -75,7 +76,7 @@ class Pass:
             raise sk.NumericalError("The smoother overflows. Check the model's poles and covariances.")
 
     def gradient(self) -> tuple[float, dict[str, sk.Array]]:
-        value = self.filter()
+        value = self.filter(will_smooth=True)
         self.smooth()
         slopes = self.space.gradient()
         return value, self.schedule.pull_back(slopes)
@@ -111,7 +112,7 @@ class Pass:
             states.smoothed_cov[rows] = _symmetric(kept.smoothed_cov[:count, :n, :n])
 
         self.keep(states=True)
-        self.filter()
+        self.filter(will_smooth=True)
         self.smooth(copy)
         return states
 

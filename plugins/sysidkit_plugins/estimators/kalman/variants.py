@@ -29,6 +29,7 @@ class Variant(NamedTuple):
     general: bool
 
 
+@functools.cache
 def variant_for(states: int, outputs: int, general: bool = False) -> Variant:
     """Few classes, because each costs seconds to compile once. Every class gives the same result."""
     if outputs > _MANY_OUTPUTS and not general:

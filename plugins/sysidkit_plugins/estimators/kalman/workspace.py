@@ -13,11 +13,13 @@ from sysidkit_plugins.estimators.kalman.layout import FORM, PASS, TAPE
 from sysidkit_plugins.estimators.kalman.machine.memory import Layout, Length, Memory, padded
 from sysidkit_plugins.estimators.kalman.variants import Variant, variant_for
 
-TAPE_BYTES = 2**23  # Longer records are checkpointed, so that the tape stays in cache and memory does not grow.
+TAPE_BYTES = 2**23  # Longer records are checkpointed and filtered twice, so that memory does not grow.
+_SHORT_TAPE = 16  # Those use a tape this many times shorter, which fits a core's own cache.
 _FEWEST_ROWS = 64
 _MOST_IDLE = 12  # Workspaces kept for reuse. Making one costs as much as filtering some thousands of samples.
 SETTLED = 1e-29  # A squared relative change of covariance that is all rounding.
 NEVER_SETTLES = -1.0
+_OPTIONAL = tuple(name for name in FORM if name not in sk.StateSpace._fields)
 
 
 class Record:
@@ -76,18 +78,12 @@ class Sizes(NamedTuple):
         features, outputs, states = form.C.shape
         samples, inputs = schedule.known.inputs.shape
         uneven = schedule.step is not None
-        return cls(
-            state=states,
-            output=outputs,
-            feature=features,
-            input=inputs,
-            transition=schedule.known.transition.shape[1],
-            step=len(form.A) if uneven else 1,
-            origin=1 if form.initial_means is None else len(form.initial_means),
-            capacity=1 << (samples - 1).bit_length(),
-            optional=tuple(form._asdict())[len(form) :],
-            uneven=uneven,
-        )
+        transitions = schedule.known.transition.shape[1]
+        steps = len(form.A) if uneven else 1
+        origins = 1 if form.initial_means is None else len(form.initial_means)
+        capacity = 1 << (samples - 1).bit_length()
+        optional = tuple(name for name in _OPTIONAL if getattr(form, name) is not None)
+        return cls(states, outputs, features, inputs, transitions, steps, origins, capacity, optional, uneven)
 
     @property
     def variant(self) -> Variant:
@@ -118,8 +114,12 @@ class Sizes(NamedTuple):
             "step": self.step,
             "origin": self.origin,
             "row": rows,
-            "segment": -(-self.capacity // rows) + 1,
+            "segment": -(-self.capacity // _short(rows)) + 1,
         }
+
+
+def _short(rows: int) -> int:
+    return max(rows // _SHORT_TAPE, min(rows, _FEWEST_ROWS))
 
 
 class Workspace(Memory):
@@ -129,8 +129,10 @@ class Workspace(Memory):
         lengths = sizes.lengths()
         super().__init__(layout, {**lengths, **(more or {})})
         self.sizes = sizes
+        self._is_general = sizes.variant.general
         self._is_phi_constant = False
         self.rows = len(self.arrays["tape"].slot)
+        """Of a segment of the record that is loaded."""
         self._in_use = {axis: length if isinstance(length, int) else length.size for axis, length in lengths.items()}
         self.arrays["settings"].identity[:, : sizes.output] = np.eye(sizes.output)
         # Slicing costs as much as a few hundred samples of a small filter, so these views are made once.
@@ -163,12 +165,16 @@ class Workspace(Memory):
         if self.bind("record.phi", known.observation):
             self._is_phi_constant = self.sizes.feature == 1 and known.observation.min() == known.observation.max()
         self.bind("record.a", known.transition)
-        if self.sizes.variant.general:
+        if self._is_general:
             self.bind("record.step", record.one_step if schedule.step is None else schedule.step)
         if "B_ramp" in self.form:
             self.bind("record.ramp", schedule.ramps)
         time_invariant = self._is_phi_constant and not self.sizes.transition and self.sizes.step == 1
         self.header["settings.settling"] = SETTLED if time_invariant else NEVER_SETTLES
+        self.rows = len(self.arrays["tape"].slot)
+        if len(signals.y) > self.rows and not time_invariant:  # A settled filter barely touches its tape.
+            self.rows = _short(self.rows)
+        self.resize("row", self.rows)
 
     def gradient(self) -> sk.StateSpace:
         """The slopes that the smoother has summed."""

@@ -1,5 +1,6 @@
 """The coordinates of a black box, and the guards that go with them, as the kernels take them."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -68,6 +69,12 @@ class Factor:
 
     def centre(self, value: sk.Array, floor: Any, least_spread: float) -> None:
         """Take the eigenvectors of `value` as the basis. They keep T well conditioned as the matrix loses rank."""
+        if value.size == 1 and value.item() > 0:  # The same, without the cost of small arrays.
+            unit = max(math.sqrt(value.item()), least_spread)
+            self._base[0, 0] = max(np.max(floor), _LEAST_SHARE * unit**2)
+            self._basis[0, 0] = self._basis_t[0, 0] = unit
+            self._triangle[0, 0] = math.sqrt(max((value.item() - self._base[0, 0]) / unit**2, _LEAST_SHARE))
+            return
         variance = np.abs(value.diagonal())
         spread = np.maximum(np.sqrt(np.where(variance > 0, variance, variance.max() or 1.0)), least_spread)
         base = np.maximum(floor, _LEAST_SHARE * spread**2)

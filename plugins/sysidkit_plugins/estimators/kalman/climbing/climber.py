@@ -138,7 +138,7 @@ class Climber(Workspace):
         values = {
             name: (view + view.T) / 2 if FORM[name].covariance else view.copy() for name, view in self.form.items()
         }
-        values["C"] = values["C"].reshape(np.shape(like.parameters["C"]))
+        values["C"] = values["C"].reshape(getattr(like, "C").shape)  # noqa: B009
         return like.with_parameters(values)
 
 

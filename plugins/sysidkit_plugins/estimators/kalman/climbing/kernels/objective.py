@@ -59,7 +59,9 @@ def assemble(space: Any, address: int) -> None:
 def value(space: Any, address: int) -> float:
     points, rules = space.points, space.rules
     J = rules.constant
-    for segment in range(count_segments(space)):
+    segments = count_segments(space)
+    for segment in range(segments):
+        space.settings.tapes = segment == segments - 1
         J += call(space.calls.forward, address, segment)
     points.trial_log_likelihood = -J / 2
     points.trial_prior = call(space.calls.ridge, address, 0) if rules.ridge else 0.0
