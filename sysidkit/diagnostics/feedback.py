@@ -9,7 +9,7 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import fdtrc
+from scipy.special import chdtrc
 
 from sysidkit.arrays import Array
 from sysidkit.data.signals import Signals
@@ -85,9 +85,8 @@ class _Regression:
         errors = [float(np.mean(left[is_calm] ** 2)) for left in (own, past, present)]
         if errors[0] < _EXACT:
             return ""
-        extra, spare = self._past - self._own, int(is_calm.sum()) - self._past
         share = 1 - errors[1] / errors[0]
-        if share > _TELLING and fdtrc(extra, spare, share / extra / max(1 - share, _EXACT) * spare) < _LEVEL:
+        if share > _TELLING and self._chance_of_outputs(gram, is_calm, own) < _LEVEL:
             return f"Past outputs remove {min(share, 0.99):.0%} of the error in predicting the input from its own past."
         if errors[2] > (1 - _LOCKED) * errors[1]:
             return ""
@@ -97,6 +96,19 @@ class _Regression:
         if self._is_regulated(index, is_calm, past):
             return "The input follows each move of the output, and wanders while the output stays where it is."
         return ""
+
+    def _chance_of_outputs(self, gram: Array, is_calm: regressors.Mask, left: Array) -> float:
+        """The p-value of past outputs against what the inputs' own past has `left`.
+
+        It is a score test with White's variance, since an F test takes an input's few steps for many samples.
+        """
+        own, past = slice(self._own), slice(self._own, self._past)
+        columns = self._columns[is_calm]
+        news = columns[:, past] - columns[:, own] @ regressors.solved(gram[own, own], gram[own, past])
+        scores = news * left[is_calm, None]
+        total = scores.sum(axis=0)
+        statistic = total @ regressors.solved(scores.T @ scores, total) * (1 - self._own / len(columns))
+        return float(chdtrc(len(total), statistic))
 
     def _calm_rows(self, u: Array) -> tuple[regressors.Mask, Array]:
         """The rows without a change of set point, which would drown the controller's work, and their Gram matrix."""

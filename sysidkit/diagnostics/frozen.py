@@ -50,11 +50,17 @@ def frozen_in(y: Array, resolution: float, simulated: Array | None, surprise: Ar
         if len({*against_model, *dropouts}) > max(_FEW, _MOST * len(runs)):
             against_model, dropouts = [], []
         frozen += against_model
-    for start, stop in frozen:
+    for start, stop in _beyond_habit(frozen, runs):
         marks[seen[start + 1 : stop]] = True  # The first of the equal readings was a true one.
     for start, stop in dropouts:
         marks[seen[start:stop]] = True
     return marks
+
+
+def _beyond_habit(suspects: list[tuple[int, int]], runs: list[tuple[int, int]]) -> list[tuple[int, int]]:
+    """The suspect runs, less the short ones if the sensor has such runs in good health too."""
+    has_habit = len({*runs} - {*suspects}) >= 2
+    return [(start, stop) for start, stop in suspects if stop - start >= 2 * SHORTEST or not has_habit]
 
 
 class _Sensor:

@@ -15,6 +15,7 @@ from sysidkit.diagnostics import regressors, residuals
 from sysidkit.diagnostics.confounding import products_are_confounded
 from sysidkit.diagnostics.model_errors import Errors
 from sysidkit.diagnostics.products import shows_products
+from sysidkit.form.state_space import spectral_radius
 from sysidkit.identification.job import Job
 from sysidkit.identification.trials import Trial
 from sysidkit.inference.simulation import growing_pole_on
@@ -24,6 +25,7 @@ from sysidkit.models.matrix_model import MatrixModel
 _CLEAR = 0.9  # The most of the linear model's simulation error that a clear win leaves.
 _NO_WORSE = 1.02
 _PARTS = 4  # The win must hold in all of this many stretches of the record but one.
+_SETTLING = 4.0  # Time constants in which a state settles.
 _WHITE = 1e-3
 _LAGS = 20
 
@@ -93,6 +95,9 @@ def reason_to_drop(bilinear: Trial, linear: Trial) -> str:
     price = terms / 2 * math.log(np.count_nonzero(~np.isnan(ours.signals.y)))
     if bilinear.score - linear.score < price:
         return "they explain too little"
+    is_white = _are_white(ours)
+    if _has_unsettled_state(ours) and not is_white:
+        return "they multiply a state too slow for the record"
     our_squares, their_squares = _squares(ours), _squares(theirs)
     ratio = _size(our_squares) / _size(their_squares)
     seen = np.flatnonzero(~np.isnan(ours.signals.y).all(axis=1))
@@ -100,9 +105,14 @@ def reason_to_drop(bilinear: Trial, linear: Trial) -> str:
     if ratio < _CLEAR and wins >= _PARTS - 1:
         return ""
     # Process noise can hide any gain from a simulation. White errors then vouch for the model.
-    if ratio < _NO_WORSE and bilinear.score - linear.score > 2 * price and _are_white(ours):
+    if ratio < _NO_WORSE and bilinear.score - linear.score > 2 * price and is_white:
         return ""
     return "they do not clearly improve the simulation"
+
+
+def _has_unsettled_state(errors: Errors) -> bool:
+    """Such a state can follow any drift of the gain, and on another record takes the products wherever it goes."""
+    return spectral_radius(errors.model.parameters["A"]) > math.exp(-_SETTLING / len(errors.signals.y))
 
 
 def _errors(trial: Trial) -> Errors:
