@@ -23,7 +23,13 @@ class Penalty(NamedTuple):
 
 def reached(form: StateSpace) -> Array:
     """The sum of A^k B B' A'^k over the lags that the ridge covers: how far the inputs move the state."""
-    return gramians.gramian(form.A, form.B @ form.B.T, _RIDGE_LAGS)
+    return gramians.gramian(form.A, _pushes(form), _RIDGE_LAGS)
+
+
+def _pushes(form: StateSpace) -> Array:
+    """B B'. With `N` the offset counts as an input, or else N times a far-off state would stand in for B for free."""
+    pushes = form.B @ form.B.T
+    return pushes if form.N is None else pushes + np.outer(form.state_offset, form.state_offset)
 
 
 def shown(form: StateSpace) -> Array:
@@ -57,9 +63,11 @@ def ridge(form: StateSpace, weight: float, inputs: int) -> Penalty:
         d_transposed, d_CC = gramians.pull_back(form.A.T, form.C[0].T @ form.C[0], _RIDGE_LAGS, d_show)
         gradient["A"] += d_transposed.T
         gradient["C"][0] = 2 * form.C[0] @ d_CC
-    d_A, d_BB = gramians.pull_back(form.A, form.B @ form.B.T, _RIDGE_LAGS, d_reach)
+    d_A, d_BB = gramians.pull_back(form.A, _pushes(form), _RIDGE_LAGS, d_reach)
     gradient["A"] += d_A
     gradient["B"] += 2 * d_BB @ form.B
+    if form.N is not None:
+        gradient["state_offset"] = 2 * d_BB @ form.state_offset
     return Penalty(float(value), gradient)
 
 

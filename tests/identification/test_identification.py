@@ -114,9 +114,12 @@ def test_the_ridge_shrinks_the_bilinear_response_in_em_and_ml_alike(data):
         return np.linalg.norm([C[1] @ np.linalg.matrix_power(A, j) @ B for j in range(30)])
 
     free = size(sk.identify(data, identifier="ml"))
-    by_em, by_ml = (size(sk.identify(data, identifier=name, ridge=3e4)) for name in ("em", "ml"))
-    assert by_ml < 0.5 * free
-    assert by_em == pytest.approx(by_ml, rel=0.05)
+    by_ml = sk.identify(data, identifier="ml", ridge=3e4)
+    assert size(by_ml) < 0.5 * free
+    assert size(sk.identify(data, identifier="em", ridge=3e4)) < 0.5 * free
+    # There are several optima, so EM starts near this one.
+    nudged = by_ml.model.replace(C=by_ml.model.C * [[[1.0]], [[1.3]]])
+    assert size(sk.identify(data, initial=nudged, identifier="em", ridge=3e4)) == pytest.approx(size(by_ml), rel=0.05)
 
 
 def test_a_chain_joins_its_histories(data):

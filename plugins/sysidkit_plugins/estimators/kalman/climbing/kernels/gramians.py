@@ -67,6 +67,8 @@ def ridge(address: int, _: int) -> float:
     n = space.sizes.state
     sums.power[REACHED][:] = form.A
     sums.total[REACHED][:] = form.Bt.T @ form.Bt
+    if space.sizes.transition:
+        sums.total[REACHED][:] = sums.total[REACHED] + form.state_offset.T @ form.state_offset
     call(space.calls.gramian, address, REACHED)
     transpose(sums.power[SHOWN], form.A, n, n)
     sums.total[SHOWN][:] = form.C[0].T @ form.C[0]
@@ -105,6 +107,8 @@ def ridge(address: int, _: int) -> float:
     call(space.calls.gramian_slopes, address, REACHED)
     prior.A[:] = prior.A + sums.d_A
     prior.Bt[:] = spare.B @ show + form.Bt @ sums.d_Q
+    if space.sizes.transition:
+        prior.state_offset[:] = form.state_offset @ sums.d_Q
     return twice_cost / 2
 
 
