@@ -30,13 +30,15 @@ def spikes_in(y: Array, u: Array, resolution: float, simulated: Array | None, su
         return np.zeros(len(y), dtype=bool)
     own = _departures(y[seen])
     own_spread = max(_spread(own), resolution / 2)
+    has_simulation = simulated is not None and np.isfinite(simulated).all()
+    unexplained = _departures(y[seen] - simulated[seen]) if simulated is not None and has_simulation else own
     departures, spread = own, own_spread
-    if simulated is not None and np.isfinite(simulated).all():
-        unexplained = _departures(y[seen] - simulated[seen])
-        if _spread(unexplained) < own_spread:
-            departures, spread = unexplained, max(_spread(unexplained), resolution / 2)
+    if _spread(unexplained) < own_spread and has_simulation:
+        departures, spread = unexplained, max(_spread(unexplained), resolution / 2)
     spread = max(spread, 1e-6 * np.std(y[seen]))  # Under this, the record is free of noise and all else is rounding.
     is_spike = np.abs(departures) > (_GROSS if surprise is None else EXTREME) * spread
+    # On a steep slope a spike shifts its neighbours' medians. They then depart too, but not from the simulation.
+    is_spike &= np.abs(unexplained) > np.abs(departures) / 2
     # Where the simulation leaps and the output does not, the fault is the model's.
     roughness = np.sqrt(max(own_spread**2 - spread**2, 0.0))
     is_spike &= np.abs(own - departures) < np.abs(departures) / 2 + 3 * roughness
