@@ -37,7 +37,7 @@ def _converged(result: Result, race: Race) -> Fit:
             return rough
         patient = attrs.evolve(recipe.job.chain[-1], max_iterations=_MOST_ITERATIONS)  # type: ignore[misc]
         job = attrs.evolve(recipe.job, chain=(patient,))
-        return followed(attrs.evolve(recipe, job=job), None, race.results[recipe.parent].models[-1])
+        return followed(attrs.evolve(recipe, job=job), None, race.results[recipe.parent].models[0])
     if recipe.shrinkage:  # The estimate itself, unrefined.
         return rough
     problem = attrs.evolve(recipe.job.problem, stable=rough.provenance["stable"])

@@ -23,7 +23,7 @@ class Result(NamedTuple):
     fit: Fit | SysidError
     """To the whole record."""
     models: list[Model | None]
-    """For each fold and then the whole record, with None where the fit failed."""
+    """For the whole record and then each fold, with None where the fit failed."""
     held_out: Squares
     """Infinite for a fold that could not be fitted or scored."""
     disagreement: Array
@@ -62,13 +62,13 @@ class _Outcome(NamedTuple):
 
 class Race:
     def __init__(self, stretches: list[slice], horizon: int | None, executor: Executor | None) -> None:
-        self._parts: list[slice | None] = [*stretches, None]
+        self._parts: list[slice | None] = [None, *stretches]
         self.horizon = horizon
         self.executor = executor
         self.results: dict[Recipe, Result] = {}
 
     def run(self, recipes: Sequence[Recipe], label: str) -> list[Result]:
-        """Their parents must have run. After Ctrl-C, the recipes that are complete stay in `results`."""
+        """Their parents must have run. After Ctrl-C, those with a fit to the whole record stay in `results`."""
         tasks = [
             _Task(index, hidden, self.results[recipe.parent].models[part] if recipe.parent else None)
             for index, recipe in enumerate(recipes)
@@ -83,16 +83,17 @@ class Race:
             outcomes = dict.fromkeys(range(len(tasks)), _Outcome(error, None)) | outcomes
         finally:
             self._keep(recipes, outcomes)
+        if any(isinstance(own.fit, Fit) and own.fit.stop_reason == "interrupted" for own in outcomes.values()):
+            raise KeyboardInterrupt
         return [self.results[recipe] for recipe in recipes]
 
     def _keep(self, recipes: Sequence[Recipe], outcomes: dict[int, _Outcome]) -> None:
         count = len(self._parts)
         for index, recipe in enumerate(recipes):
-            own = [outcomes[place] for place in range(index * count, (index + 1) * count) if place in outcomes]
-            if len(own) < count:
+            own = [outcomes.get(place, _Outcome(None, None)) for place in range(index * count, (index + 1) * count)]
+            whole, *folds = own
+            if whole.fit is None:
                 continue
-            *folds, whole = own
-            assert whole.fit is not None
             failed = np.full((2, recipe.job.problem.signals.y.shape[1]), np.inf)
             squares = np.array([failed if fold.squares is None else fold.squares for fold in folds])
             models = [outcome.model for outcome in own]
@@ -107,10 +108,10 @@ def _carry_out(recipes: Sequence[Recipe], horizon: int | None, task: _Task) -> _
         return _Outcome(SysidError("The model that it starts from could not be fitted."), None)
     try:
         fit = followed(recipe, task.hidden, task.start)
-        if fit.stop_reason == "interrupted":
-            raise KeyboardInterrupt
         if task.hidden is None:
             return _Outcome(fit, fit.model)
+        if fit.stop_reason == "interrupted":
+            raise KeyboardInterrupt
         problem = recipe.job.problem
         signals = problem.signals.delayed(delays_of(problem.model))
         squares = squares_on(fit.model, problem.estimator, signals, task.hidden, horizon)
