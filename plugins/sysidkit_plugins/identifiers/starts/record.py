@@ -14,7 +14,7 @@ class Record:
     """Short gaps in the outputs are bridged. Long ones are left out, and cut the record as the ends of experiments do.
 
     That is good enough for a start, and the likelihood never sees these values. A regressor whose coefficients are
-    all held at 0 is itself set to 0, so that the others do not lean on it.
+    all held at 0 is itself set to 0, so that the others do not lean on it. A held column of D is taken off `y`.
     """
 
     def __init__(self, problem: sk.Problem) -> None:
@@ -22,14 +22,15 @@ class Record:
         known = signals.known(problem.model)
         self.order = len(problem.held("A"))
         self.experiments = signals.experiments
-        self.y = _bridged(signals.y)
+        D = problem.held("D")
+        self._direct = np.isnan(D).any(axis=0)
+        self.y = _bridged(signals.y - known.inputs @ np.where(self._direct, 0.0, D).T)
         self.g = known.inputs
         self.a = known.transition
         if self.a.size:
             self.a = self.a * problem.held("N").any(axis=(1, 2))
         self.phi = known.observation * problem.held("C").reshape(known.observation.shape[1], -1).any(axis=1)
         self.is_correlated = "cross_cov" in problem.model.parameters and bool(problem.held("cross_cov").any())
-        self._direct = problem.held("D").any(axis=0)
         self._constant = float(problem.held("output_offset").any())
 
         rows = np.arange(len(self.y))
