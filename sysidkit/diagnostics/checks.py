@@ -44,7 +44,7 @@ def with_findings(fit: Fit, problem: Problem) -> Fit:
     fit = with_estimates(fit, problem)
     checks = _Checks(fit, problem)
     if fit.stop_reason == "interrupted":
-        return attrs.evolve(fit, findings=[*fit.findings, *checks.search()])
+        return attrs.evolve(fit, findings=(*fit.findings, *checks.search()))
     notes: list[str] = []
 
     def run(subject: str, check: Callable[[], list[Finding]]) -> list[Finding]:
@@ -67,7 +67,7 @@ def with_findings(fit: Fit, problem: Problem) -> Fit:
     if not causes and not symptoms:
         symptoms = run("the simulation", checks.simulation)
     symptoms += checks.search(bool(causes))
-    return attrs.evolve(fit, findings=[*causes, *fit.findings, *symptoms], warnings=(*fit.warnings, *notes))
+    return attrs.evolve(fit, findings=(*causes, *fit.findings, *symptoms), warnings=(*fit.warnings, *notes))
 
 
 class _Checks:

@@ -8,6 +8,7 @@ at once, as the sums that depend on it are cross-correlations.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sysidkit.arrays import Array
 from sysidkit.data.signals import Signals
@@ -89,7 +90,7 @@ def scan_delays(signals: Signals, lags: int, closed_loop: bool, longest: int = _
 
 
 class _Output(NamedTuple):
-    index: int
+    column: int
     rows: regressors.Rows
     """Where it is regressed, in the record."""
     past: Array
@@ -149,7 +150,7 @@ class _Layout:
     def errors(self, shifts: list[int]) -> Array:
         errors = np.full(self._shape, np.nan)
         for output in self.outputs:
-            errors[output.rows, output.index] = regressors.unexplained(self._columns(output, shifts), output.target)
+            errors[output.rows, output.column] = regressors.unexplained(self._columns(output, shifts), output.target)
         return errors
 
     def _columns(self, output: _Output, shifts: list[int], without: int | None = None) -> Array:
@@ -157,10 +158,10 @@ class _Layout:
         banks = [bank[place - shifts[index]] for index, bank in enumerate(self._banks) if index != without]
         return np.hstack([output.past, *banks])
 
-    def _spectrum(self, columns: Array) -> Array:
+    def _spectrum(self, columns: Array) -> NDArray[np.complex128]:
         return np.fft.rfft(np.ascontiguousarray(columns.T), self._length)
 
-    def _sums(self, later: Array, earlier: Array) -> Array:
+    def _sums(self, later: NDArray[np.complex128], earlier: NDArray[np.complex128]) -> Array:
         """The sums over t of later[t] earlier[t - shift], from their spectra. The lead-in keeps them from wrapping."""
         return np.fft.irfft(later * earlier.conj(), self._length)[:, : self._longest + 1]
 

@@ -74,13 +74,14 @@ class StateSpace(_Ten):
     def __repr__(self) -> str:
         return f"StateSpace({', '.join(f'{name}={value!r}' for name, value in self._asdict().items())})"
 
-    def _asdict(self) -> dict[str, Array]:  # type: ignore[misc]
+    def _asdict(self) -> dict[str, Array]:
         return dict(zip(self._fields, self, strict=True)) | vars(self)
 
-    def _replace(self, **changes: Array | None) -> "StateSpace":  # type: ignore[misc,override]
+    def _replace(self, **changes: Array | None) -> "StateSpace":
         if unknown := changes.keys() - ARRAYS.keys():
             raise ValueError(f"A StateSpace has no arrays {sorted(unknown)}.")
-        return StateSpace(**self._asdict() | changes)
+        arrays: dict[str, Any] = self._asdict() | changes
+        return StateSpace(**arrays)
 
     def transitions(self, weights: Array) -> Array:
         """A + sum_j a_j N[j] for each row a of `weights`, as (rows, states, states)."""
@@ -105,7 +106,7 @@ class StateSpace(_Ten):
 
     def in_basis(self, T: Array) -> "StateSpace":
         """The same system with the state T x."""
-        inverse = np.linalg.inv(T)
+        inverse = np.linalg.inv(T).astype(float)
         return each_array(self, lambda name, value: ARRAYS[name].in_basis(value, T, inverse))
 
 

@@ -6,6 +6,7 @@ leave errors that are white.
 """
 
 import math
+from typing import Any
 
 import attrs
 import numpy as np
@@ -33,7 +34,8 @@ _LAGS = 20
 def linear_part(job: Job) -> Job:
     """The job for the model without its bilinear terms. With constant features it runs much faster than with C held."""
     model = job.problem.model
-    linear = MatrixModel(**model.parameters | {"C": model.parameters["C"][:1]}, dt=model.dt, delays=delays_of(model))
+    arrays: dict[str, Any] = model.parameters | {"C": model.parameters["C"][:1]}
+    linear = MatrixModel(**arrays, dt=model.dt, delays=delays_of(model))
     fixed = {name: pattern for name, pattern in job.problem.fixed.items() if name != "C"}
     return attrs.evolve(job, problem=attrs.evolve(job.problem, model=linear, fixed=fixed))
 

@@ -23,8 +23,9 @@ def carried_out(job: Job, executor: Executor | None = None) -> Fit:
             trial = trials.kept(_with_terms_weighed(trials, job) if job.weighs_products else _settled(trials, job))
         return trial.job.checked(trial.fit)
     except KeyboardInterrupt:
-        if (trial := trials.best) is None:
+        if trials.best is None:
             raise
+        trial = trials.best
     if type(trial.fit.model) is not type(job.problem.model):
         trial = bilinear_terms.held_at_zero(trial, job, "the fit was interrupted")
     return trial.job.checked(attrs.evolve(trial.fit, stop_reason="interrupted"))

@@ -17,6 +17,7 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sysidkit.arrays import Array
 from sysidkit.data.signals import Signals
@@ -109,7 +110,7 @@ class FirstState:
         return self._is_free("initial_cov") and self._is_free("measurement_cov") and self._can_be_reproduced
 
     @functools.cached_property
-    def _blocks(self) -> list[tuple[Array, ...]]:
+    def _blocks(self) -> list[tuple[NDArray[np.intp], ...]]:
         blocks, loose = covariance_blocks(held_in(self._model, self._fixed, "initial_cov"))
         return [] if loose.any() else [np.ix_(index, index) for index in blocks]
 

@@ -43,7 +43,7 @@ class Fit:
     outputs: Mapping[str, str] = attrs.Factory(dict)
     provenance: Mapping[str, Any] = attrs.Factory(dict)
     """Components and options, the seed, package versions, a hash of the data, and the pipeline if there was one."""
-    findings: tuple[Finding, ...] = attrs.field(default=(), converter=tuple)
+    findings: tuple[Finding, ...] = ()
     """What the checks hold against the fit, the likeliest cause first."""
     outliers: xr.DataArray | None = None
     """Under `robust=True`, the readings that were left out: booleans along `time` and `output`. Otherwise None."""

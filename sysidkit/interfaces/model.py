@@ -20,12 +20,12 @@ from sysidkit.form.samples import run_forward
 from sysidkit.form.state_space import StateSpace
 from sysidkit.interfaces.differences import pulled_back
 from sysidkit.interfaces.parameter import (
+    ON_REQUEST,
     Declaration,
     checked_values,
     declarations,
     frozen,
     is_built_in,
-    optional_option,
 )
 from sysidkit.limits import LIMITS
 
@@ -44,7 +44,7 @@ class Model(ABC):
 
     dt: float | None = attrs.field(default=None, kw_only=True, converter=attrs.converters.optional(checked_dt))
     """The sample time. A fitted model has that of its data."""
-    delays: tuple[int, ...] = optional_option((), checked_delays)
+    delays: tuple[int, ...] = attrs.field(default=(), kw_only=True, converter=checked_delays, metadata=ON_REQUEST)
     """Whole samples by which each input acts late, or () for none."""
 
     def __attrs_post_init__(self) -> None:

@@ -15,6 +15,8 @@ from sysidkit.interfaces.prior import Prior
 
 _KEY = "sysidkit"
 _BUILT_IN = "sysidkit_built_in"
+ON_REQUEST = {_BUILT_IN: True}
+"""The metadata of a core's field that a model lists and stores only when it is set."""
 
 
 @attrs.frozen
@@ -109,13 +111,8 @@ def optional_parameter(*dims: str) -> Any:
         default=None,
         kw_only=True,
         eq=attrs.cmp_using(eq=np.array_equal, require_same_type=False),
-        metadata={_KEY: declaration, _BUILT_IN: True},
+        metadata={_KEY: declaration} | ON_REQUEST,
     )
-
-
-def optional_option(default: Any, converter: Callable[[Any], Any] | None = None) -> Any:
-    """Declare an option of the core that a model lists and stores only when it is set."""
-    return attrs.field(default=default, kw_only=True, converter=converter, metadata={_BUILT_IN: True})
 
 
 @functools.cache

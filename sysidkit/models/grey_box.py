@@ -14,7 +14,7 @@ from sysidkit.form.description import ARRAYS, DIMS
 from sysidkit.form.discretisation import Continuous, Sampled
 from sysidkit.form.state_space import StateSpace
 from sysidkit.interfaces.model import Model, differentiate
-from sysidkit.interfaces.parameter import is_built_in, optional_option
+from sysidkit.interfaces.parameter import ON_REQUEST, is_built_in
 from sysidkit.models.matrix_model import BareForm, affine_features, constant_features, form_parameter
 from sysidkit.models.statements import check_statements, is_interpolated, time_scale
 
@@ -47,9 +47,9 @@ class GreyBox(Model):
     """What `matrices` is written for: the unit of "time", and "inputs" and "outputs" as names mapped to units."""
 
     initial_means: Array | None = form_parameter("initial_means")
-    dt_unit: str = optional_option("")
+    dt_unit: str = attrs.field(default="", kw_only=True, metadata=ON_REQUEST)
     """The unit of `dt`, for a model that expects one of its own. It is taken from the data. "" is the model's own."""
-    without_process_noise: bool = optional_option(False)
+    without_process_noise: bool = attrs.field(default=False, kw_only=True, metadata=ON_REQUEST)
     """Ignore the process noise of `matrices`. The simulation focus sets this if no parameter can silence it."""
 
     def __attrs_post_init__(self) -> None:

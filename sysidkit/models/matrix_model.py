@@ -13,12 +13,12 @@ from sysidkit.form.description import ARRAYS, OPTIONAL
 from sysidkit.form.state_space import StateSpace, joint_noise
 from sysidkit.interfaces.model import Model, delays_of, feature_sizes
 from sysidkit.interfaces.parameter import (
+    ON_REQUEST,
     Declaration,
     check_covariance,
     declarations,
     frozen,
     is_built_in,
-    optional_option,
     optional_parameter,
     parameter,
 )
@@ -54,7 +54,7 @@ class MatrixModel(Model):
     cross_cov: Array | None = form_parameter("cross_cov")
     B_ramp: Array | None = form_parameter("B_ramp")
     initial_means: Array | None = form_parameter("initial_means")
-    input_count: int | None = optional_option(None)
+    input_count: int | None = attrs.field(default=None, kw_only=True, metadata=ON_REQUEST)
     """The number of inputs, for input features whose own number does not tell it. A fit sets it."""
 
     def __attrs_post_init__(self) -> None:

@@ -172,7 +172,7 @@ def _fit_of(groups: Mapping[str, xr.Dataset], path: PathLike) -> Fit:
         inputs=inputs,
         outputs=outputs,
         provenance=json.loads(root.attrs["provenance"]),
-        findings=[Finding(**parts) for parts in json.loads(root.attrs.get("findings", "[]"))],
+        findings=tuple(Finding(**parts) for parts in json.loads(root.attrs.get("findings", "[]"))),
         outliers=groups["outliers"]["outliers"] if "outliers" in groups else None,
         input_range=_ranges(root.attrs.get("input_range", "{}")),
     )

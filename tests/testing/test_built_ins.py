@@ -1,7 +1,9 @@
 """Every built-in passes the public suite."""
 
+import nptdms
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 import scipy.io
 
@@ -41,7 +43,8 @@ def built_in(kind):
 
 @pytest.mark.parametrize("name", built_in("reader"))
 def test_readers(name, tmp_path):
-    path = tmp_path / {"excel": "a.xlsx", "matlab": "a.mat", "netcdf": "a.nc", "text": "a.csv", "lvm": "a.lvm"}[name]
+    suffixes = {"excel": "xlsx", "matlab": "mat", "netcdf": "nc", "text": "csv", "numpy": "npz"}
+    path = tmp_path / f"a.{suffixes.get(name, name)}"
     if name == "excel":
         book = openpyxl.Workbook()
         book.active.append([1.5, 2])
@@ -50,6 +53,13 @@ def test_readers(name, tmp_path):
         scipy.io.savemat(path, {"y": np.arange(5.0)})
     elif name == "lvm":
         path.write_text("LabVIEW Measurement\t\nDelta_X\t1\nX_Value\ty\n\t1.5\n\t2.5\n")
+    elif name == "numpy":
+        np.savez(path, y=np.arange(5.0))
+    elif name == "parquet":
+        pd.DataFrame({"y": np.arange(5.0)}).to_parquet(path)
+    elif name == "tdms":
+        with nptdms.TdmsWriter(path) as writer:
+            writer.write_segment([nptdms.ChannelObject("run", "y", np.arange(5.0))])
     else:
         sk.write(record(standard(), 5), path)
     for check in checks(sk.create("reader", name), path=path):
@@ -72,6 +82,7 @@ def test_steps(name, fit, data, tmp_path):
         "select": {"orders": [1], "identifier": "subspace"},
         "load": {"path": tmp_path / "fit.nc"},
         "save": {"path": tmp_path / "out.nc"},
+        "export": {"path": tmp_path / "out.c"},
         "report": {"path": tmp_path / "out.html"},
         "study": {
             "truth": model,

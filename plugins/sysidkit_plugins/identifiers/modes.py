@@ -52,7 +52,7 @@ def in_modes(problem: sk.Problem, start: sk.Model) -> Modes | None:
         return None
     block = np.arange(len(A)) // 2
     inside: NDArray[np.bool_] = block == block[:, None]
-    turned = _turned(start, np.linalg.inv(vectors))
+    turned = _turned(start, np.linalg.inv(vectors).astype(float))
     turned = turned.with_parameters({"A": turned.parameters["A"] * inside})
     fixed = {**problem.fixed, "A": np.where(inside, np.nan, 0.0)}
     return Modes(attrs.evolve(problem, model=turned, has_start=True, fixed=fixed), vectors)

@@ -41,12 +41,9 @@ def families_of(models: Any) -> list[Family]:
     if not is_all(models):
         return [_family(spec, is_named=True) for spec in _listed(models, "models")]
     installed = dict.fromkeys(entry.component for entry in registry.current().of_kind("model"))
-    specs = [
-        {"name": name_of(kind)} | dict(variant)
-        for kind in installed
-        if kind.with_state_space is not Model.with_state_space  # type: ignore[attr-defined]
-        for variant in getattr(kind, "variants", ({},))
-    ]
+    startable = [kind for kind in installed if kind.with_state_space is not Model.with_state_space]  # type: ignore[attr-defined]
+    plain: tuple[dict[str, Any]] = ({},)
+    specs = [{"name": name_of(kind), **variant} for kind in startable for variant in getattr(kind, "variants", plain)]
     return [_family(spec, is_named=False) for spec in specs]
 
 

@@ -32,7 +32,7 @@ class Jobs:
 
     def make(self, order: int, spec: Any, focus: str, identifier: Any) -> Job | SysidError:
         """The job, or why there can be none."""
-        options = self.options | {"focus": focus, "identifier": self.named_identifier or identifier}
+        options: dict[str, Any] = self.options | {"focus": focus, "identifier": self.named_identifier or identifier}
         if focus == "simulation":
             options.pop("noise", None)  # It applies to the noise model that the winner gets afterwards.
         try:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 from sysidkit.arrays import Array
 from sysidkit.data.signals import Signals
@@ -95,6 +96,7 @@ def _with_features_of(linear: StateSpace, u: Array, known: Known) -> StateSpace:
         weights = np.eye(known.inputs.shape[1] + 1, u.shape[1])
     else:
         weights = np.linalg.lstsq(np.hstack([known.inputs, ones]), u)[0]
+    shares: NDArray[np.floating]
     if (known.observation[:, 0] == 1).all():
         shares = np.eye(known.observation.shape[1], 1)
     else:

@@ -62,7 +62,7 @@ def test_a_double_integrator_on_six_samples(accelerate):
     fit = sk.identify(record(model, 6), initial=model, identifier=em(50, accelerate))
     assert is_monotone(fit)
     assert fit.history.sizes["iteration"] > 10
-    assert "6 observed output values" in fit.warnings[0]
+    assert any("6 observed output values" in warning for warning in fit.warnings)
 
 
 def test_seventy_outputs_stay_finite():
@@ -104,5 +104,5 @@ def test_what_it_cannot_do_is_refused(data, options, message):
 
 def test_a_certain_initial_state_is_pointed_out(truth, data):
     fit = sk.identify(data, initial=truth, fixed={"initial_cov": 0}, identifier=em(3, True))
-    assert "cannot move initial_mean" in fit.warnings[0]
+    assert any("cannot move initial_mean" in warning for warning in fit.warnings)
     assert ran_to_the_end(fit)

@@ -1,6 +1,7 @@
 """The E step. By Fisher's identity, the expected sums of each noise are the gradient times its covariance."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 import sysidkit as sk
 
@@ -14,9 +15,9 @@ def expected_sums(
     ones = np.ones((len(g), 1))
     has_successor = np.ones(len(g), dtype=bool)
     has_successor[signals.bounds[1:] - 1] = False
-    is_seen = ~np.isnan(signals.y).all(axis=1)
+    is_seen = np.asarray(~np.isnan(signals.y).all(axis=1))
 
-    def gram(weights: sk.Array, rows: sk.Array) -> sk.Array:
+    def gram(weights: sk.Array, rows: NDArray[np.bool_]) -> sk.Array:
         """The sum of E[z z'] over the rows, for z = [weights (x) x, g, 1]."""
         weights = weights[rows]
         products = weights[:, :, None] * states.smoothed_mean[rows][:, None, :]

@@ -4,7 +4,7 @@ The estimator's `moments` has them for the usual form. For the rest, Fisher's id
 the gradient, and the smoother gives those of the regressors.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -106,7 +106,8 @@ class _JointSums:
         features = self._joint.weights.shape[1]
         matrices = self._joint.read(form).coefficients[:, : features * states].reshape(-1, features, states)
         matrices = matrices.transpose(1, 0, 2)
-        arrays = form._replace(N=matrices[1:, :states] if features > 1 else None, C=matrices[:, states:])._asdict()
+        both = form._replace(N=matrices[1:, :states] if features > 1 else None, C=matrices[:, states:])
+        arrays: dict[str, Any] = both._asdict()
         if self._template is None:
             self._template = _BothEquations(
                 **arrays, columns=self._inputs.shape[1], input_count=self._signals.u.shape[1]

@@ -1,6 +1,7 @@
 """Varadhan and Roland's SQUAREM: an extrapolation through two EM steps, kept only if it gains."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 import sysidkit as sk
 from sysidkit_plugins.identifiers.em.e_step import EStep, Expected
@@ -39,7 +40,7 @@ class Squarem:
         length = float(np.clip(np.linalg.norm(speed) / np.linalg.norm(bend), 1, self._limit)) if bend.any() else 1.0
         return self._from_vector(first + 2 * length * speed + length**2 * bend, models[2]), length
 
-    def _blocks(self, name: str) -> list[tuple[sk.Array, ...]]:
+    def _blocks(self, name: str) -> list[tuple[NDArray[np.intp], ...]]:
         """Only free blocks move, as a held one may be singular. `initial_cov` is left to follow its bound."""
         return [] if name == "initial" else [np.ix_(index, index) for index in self._m_step.blocks[name]]
 
@@ -47,7 +48,7 @@ class Squarem:
         """Covariances enter by their Cholesky factors, so that any point on the path is valid."""
         form = model.state_space()
         assert form is not None
-        parts = []
+        parts: list[NDArray[np.floating]] = []
         for name, layout in self._e_step.equations.items():
             coefficients, cov = layout.read(form)
             parts.append(coefficients.ravel())

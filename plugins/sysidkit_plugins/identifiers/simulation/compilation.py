@@ -30,7 +30,7 @@ def _recursions() -> Recursions:
         from sysidkit_plugins.identifiers.simulation import kernels
     except ImportError:
         return in_numpy
-    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+    if numba.config.DISABLE_JIT:
         return in_numpy
     vector, matrix, stack = (numba.types.Array(numba.float64, axes, "C") for axes in (1, 2, 3))
     indexes, entries = (numba.types.Array(numba.uint32, axes, "C") for axes in (1, 2))

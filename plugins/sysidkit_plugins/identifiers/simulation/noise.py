@@ -75,7 +75,7 @@ class NoiseSolver:
         return whiteners
 
 
-def _patterns(observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:  # type: ignore[type-arg]
+def _patterns(observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct rows of a mask, and which of them each row is."""
     packed = np.packbits(observed, axis=1)
     keys = packed[:, 0] if packed.shape[1] == 1 else packed.view(f"V{packed.shape[1]}")[:, 0]

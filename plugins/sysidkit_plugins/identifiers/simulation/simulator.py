@@ -1,6 +1,6 @@
 """Runs the kernels over a record: simulations, and the normal equations of their errors."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -69,7 +69,7 @@ class Simulator:
         The columns of J are the free entries of the transition, the first state, and those of the observation.
         """
         transition, observation, *known = self._system(vector, run.rows, run.driven)
-        by_sample = *known, run.states, run.errors, pattern[run.rows]
+        by_sample: list[NDArray[Any]] = [*known, run.states, run.errors, pattern[run.rows]]
         states = run.states.shape[1]
         self._S[0] = 0.0
         self._S[0, :states, self.first_columns] = np.eye(states)

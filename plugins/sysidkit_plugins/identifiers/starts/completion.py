@@ -55,7 +55,7 @@ def from_dynamics(record: Record, A: sk.Array, B: sk.Array) -> sk.StateSpace:
     """The best observation of the states that the inputs drive through `A` and `B`."""
     A = A / max(1.0, np.abs(np.linalg.eigvals(A)).max() / _MOST_RADIUS)
     # A second copy of the dynamics runs free, and takes up the response to the unknown first state.
-    both = np.kron(np.eye(2), A)
+    both = np.kron(np.eye(2), A).astype(float)
     first = np.repeat([0.0, 1.0], len(A))
     states = [driven(both, np.vstack([B, 0 * B]), record.g[rows], first) for rows in record.experiments]
     x, transients = np.hsplit(np.vstack(states), 2)

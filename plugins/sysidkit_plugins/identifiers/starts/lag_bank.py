@@ -29,8 +29,8 @@ def lag_bank(record: Record, stretch: float = 1.0) -> sk.StateSpace:
     lag_A, lag_B = _orthonormal_cascade(_poles(record, stretch))
     size = inputs * len(lag_A)
     # One more bank is struck as each experiment begins, and takes up the response to the unknown first state.
-    A = np.kron(np.eye(inputs + 1), lag_A)
-    B = np.kron(np.eye(inputs + 1), lag_B)
+    A = np.kron(np.eye(inputs + 1), lag_A).astype(float)
+    B = np.kron(np.eye(inputs + 1), lag_B).astype(float)
     rows = _sampled(record.usable)
     x = _states(record, A, B[:, :-1], B[:, -1], rows)
     coefficients, _ = regress(

@@ -1,5 +1,7 @@
 """The linear model inside a richer family, as a problem of its own, which is far cheaper to fit."""
 
+from typing import Any
+
 import attrs
 import numpy as np
 
@@ -38,6 +40,6 @@ def embedded(problem: sk.Problem, linear: sk.Model) -> sk.Model:
     return problem.admit(problem.model.with_parameters(values))
 
 
-def _cut(arrays: dict[str, sk.Array], inputs: int) -> dict[str, sk.Array]:
-    kept = {"B": np.s_[:, :inputs], "B_ramp": np.s_[:, :inputs], "D": np.s_[:, :inputs], "C": np.s_[:1]}
+def _cut(arrays: dict[str, sk.Array], inputs: int) -> dict[str, Any]:
+    kept: dict[str, Any] = {"B": np.s_[:, :inputs], "B_ramp": np.s_[:, :inputs], "D": np.s_[:, :inputs], "C": np.s_[:1]}
     return {name: value[kept.get(name, ...)] for name, value in arrays.items() if name != "N"}
