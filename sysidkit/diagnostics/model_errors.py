@@ -7,10 +7,14 @@ import numpy as np
 
 from sysidkit.arrays import Array
 from sysidkit.data.signals import Signals
-from sysidkit.diagnostics.regressors import robust_spread
+from sysidkit.diagnostics import residuals
+from sysidkit.diagnostics.regressors import excerpt, robust_spread
 from sysidkit.inference.restart import best_simulation
 from sysidkit.interfaces.estimator import Innovations, StateEstimator
 from sysidkit.interfaces.model import Model
+
+_TESTED_SAMPLES = 5000
+_TESTED_LAGS = 20
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -47,6 +51,12 @@ class Errors:
         """
         ordinary = np.array([robust_spread(column[~np.isnan(column)]) for column in self.standard.T])
         return np.nan_to_num(np.abs(self.standard) / np.maximum(ordinary, 1e-12))
+
+    def are_white(self, level: float) -> bool:
+        """Whether every output's one-step errors pass the Ljung-Box test at that level."""
+        rows = excerpt(self.signals, _TESTED_SAMPLES)
+        p_values = residuals.whiteness(self.standard[rows], self.signals.window(rows), _TESTED_LAGS, 0)[1]
+        return bool((p_values > level).all())
 
     def without(self, marks: np.ndarray) -> "Errors":
         """The same on the record with the marked readings missing."""

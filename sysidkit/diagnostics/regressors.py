@@ -36,12 +36,14 @@ def ages(bounds: NDArray[np.int64]) -> Rows:
 
 def standardised(values: Array) -> Array:
     """Columns with mean 0 and variance 1 over their observed rows. A constant column becomes 0."""
-    count = np.maximum((~np.isnan(values)).sum(axis=0), 1)
-    peak = np.abs(np.nan_to_num(values)).max(axis=0, initial=0)
-    scaled = values / np.where(peak > 0, peak, 1.0)
-    centred = scaled - np.nansum(scaled, axis=0) / count
-    spread = np.sqrt(np.nansum(centred**2, axis=0) / count)
-    return centred / np.where(spread > 1e-14, spread, np.inf)
+    columns = np.ascontiguousarray(values.T)  # Sums along a narrow array's rows are slow.
+    is_seen = ~np.isnan(columns)
+    count = np.maximum(is_seen.sum(axis=-1, keepdims=True), 1)
+    peak = np.abs(columns).max(axis=-1, keepdims=True, initial=0, where=is_seen)
+    scaled = columns / np.where(peak > 0, peak, 1.0)
+    centred = scaled - scaled.sum(axis=-1, keepdims=True, where=is_seen) / count
+    spread = np.sqrt((centred**2).sum(axis=-1, keepdims=True, where=is_seen) / count)
+    return (centred / np.where(spread > 1e-14, spread, np.inf)).T
 
 
 def held_over_gaps(values: Array) -> Array:
@@ -60,15 +62,17 @@ def lagged(values: Array, age: Rows, lags: range) -> Array:
 def recursion(poles: NDArray[np.inexact], drive: NDArray[np.inexact], age: Rows) -> Array:
     """x[t] = poles * x[t-1] + drive[t] for each column, with x = drive at each experiment's first row.
 
-    Each pass doubles the span that is summed, so there are log2(rows) of them.
+    The columns, end to end, are one bidiagonal system.
     """
-    x = drive.astype(np.result_type(poles, drive))
-    span = 1
-    while span <= age.max() and np.abs(poles).max(initial=0) > 1e-12:
-        x[span:] += poles * (age[span:, None] >= span) * x[:-span]
-        poles = poles * poles
-        span *= 2
-    return x
+    from scipy.linalg import get_blas_funcs  # Slow to import, and listing the plugins does not need it.
+
+    right = drive.T.astype(np.result_type(poles, drive), order="C")
+    if not right.size:
+        return right.T
+    band = np.zeros((*right.shape, 2), dtype=right.dtype)
+    band[:, :-1, 1] = -poles[:, None] * (age[1:] > 0)
+    solve = get_blas_funcs("tbsv", dtype=right.dtype)
+    return solve(1, band.reshape(-1, 2).T, right.ravel(), lower=True, diag=True).reshape(right.shape).T
 
 
 def smoothed(values: Array, age: Rows, time_constants: tuple[float, ...]) -> Array:

@@ -8,6 +8,7 @@ mixed afresh by least squares.
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import fdtrc
 
 from sysidkit.arrays import Array
@@ -21,6 +22,7 @@ from sysidkit.interfaces.first_state import suited_to
 from sysidkit.interfaces.model import form_of
 
 _GOOD = 0.2  # A simulation whose error is under this share of the output's spread leaves too little to gain.
+_PLAINLY_WHITE = 0.05  # Above this p-value the model is right as far as the record can tell, and has nothing to gain.
 _SPEEDS = (1.0, 0.1, 0.3, 3.0, 10.0)
 _FAR = 0.15  # The share of the output's spread by which the rough fit must be closer,
 _FAR_RATIO = 0.7  # and the most of the model's error that it may leave.
@@ -35,6 +37,8 @@ def relative_errors(y: Array, estimate: Array) -> Array:
 
 def simulation_gap(errors: Errors, rows: slice, outputs: Sequence[str]) -> list[Finding]:
     """A finding if a rough simulation fit is far ahead of a black box on these rows."""
+    if errors.are_white(_PLAINLY_WHITE):
+        return []
     model, signals = errors.model, errors.signals.window(rows)
     if len(signals.y) == len(errors.signals.y):
         if (relative_errors(signals.y, simulated(model, signals, None)) <= _GOOD).all():
@@ -44,8 +48,10 @@ def simulation_gap(errors: Errors, rows: slice, outputs: Sequence[str]) -> list[
     form = form_of(model, "A simulation")
     known = signals.known(model)
     A = form.transitions(known.transition.mean(axis=0, keepdims=True))[0]
-    drive = known.inputs @ form.B.T
-    rough = min((_rough_errors(signals, A, drive, speed) for speed in _SPEEDS), key=lambda left: np.nansum(left**2))
+    poles, vectors = np.linalg.eig(A)
+    drive = known.inputs @ np.linalg.lstsq(vectors, form.B)[0].T
+    at_each_speed = (_rough_errors(signals, poles, drive, speed) for speed in _SPEEDS)
+    rough = min(at_each_speed, key=lambda left: np.nansum(left**2))
     ours = relative_errors(signals.y, best_simulation(model, signals)[0])
     theirs = np.sqrt(np.nanmean(rough**2, axis=0))
     coefficients = 2 * len(A) + signals.u.shape[1] + 1
@@ -64,17 +70,16 @@ def simulation_gap(errors: Errors, rows: slice, outputs: Sequence[str]) -> list[
     return []
 
 
-def _rough_errors(signals: Signals, A: Array, drive: Array, speed: float) -> Array:
+def _rough_errors(signals: Signals, poles: NDArray[np.inexact], modal_drive: Array, speed: float) -> Array:
     """What the best mix of the modes at that speed leaves of the standardised outputs."""
     age = regressors.ages(signals.bounds)
-    poles, vectors = np.linalg.eig(A)
-    modal_drive = np.linalg.lstsq(vectors, drive.T)[0].T
     # A resonance is seldom off by much, so only the decay changes speed.
     poles = np.minimum(np.abs(poles), 1 - 0.1 / len(age)) ** speed * np.exp(1j * np.angle(poles))
     first_drive = modal_drive[np.arange(len(age)) - age]
     forced = regressors.recursion(poles, regressors.lagged(modal_drive - first_drive, age, range(1, 2)), age)
     forced += (first_drive - modal_drive[0]) / (1 - poles)  # Each experiment starts at rest,
-    free = poles ** age[:, None]  # or else all start equally far from it.
+    free = np.exp(np.outer(age, np.log(poles + 1e-300)))  # or else all start equally far from it.
+    free[np.abs(free) < 1e-30] = 0.0  # Their squares would be subnormal, and slow.
     modes = np.hstack([forced, free])
     angles = np.tile(poles.imag, 2)
     columns = np.hstack([modes.real[:, angles >= -1e-12], modes.imag[:, angles > 1e-12], signals.u])

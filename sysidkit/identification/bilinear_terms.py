@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 
 from sysidkit.arrays import Array
-from sysidkit.diagnostics import regressors, residuals
+from sysidkit.diagnostics import regressors
 from sysidkit.diagnostics.confounding import products_are_confounded
 from sysidkit.diagnostics.model_errors import Errors
 from sysidkit.diagnostics.products import shows_products
@@ -28,7 +28,6 @@ _NO_WORSE = 1.02
 _PARTS = 4  # The win must hold in all of this many stretches of the record but one.
 _SETTLING = 4.0  # Time constants in which a state settles.
 _WHITE = 1e-3
-_LAGS = 20
 
 
 def linear_part(job: Job) -> Job:
@@ -79,7 +78,7 @@ def is_beyond_doubt(bilinear: Trial) -> bool:
     """
     errors = _errors(bilinear)
     signals = errors.signals
-    if growing_pole_on(errors.model, signals) or not _are_white(errors):
+    if growing_pole_on(errors.model, signals) or not errors.are_white(_WHITE):
         return False
     mixed = regressors.standardised(signals.y)
     columns = _linear_columns(errors.model, errors)
@@ -97,7 +96,7 @@ def reason_to_drop(bilinear: Trial, linear: Trial) -> str:
     price = terms / 2 * math.log(np.count_nonzero(~np.isnan(ours.signals.y)))
     if bilinear.score - linear.score < price:
         return "they explain too little"
-    is_white = _are_white(ours)
+    is_white = ours.are_white(_WHITE)
     if _has_unsettled_state(ours) and not is_white:
         return "they multiply a state too slow for the record"
     our_squares, their_squares = _squares(ours), _squares(theirs)
@@ -129,12 +128,6 @@ def _squares(errors: Errors) -> Array:
 
 def _size(squares: Array) -> float:
     return float(np.sqrt(np.nanmean(squares, axis=0)).mean())
-
-
-def _are_white(errors: Errors) -> bool:
-    rows = regressors.excerpt(errors.signals, 5000)
-    p_values = residuals.whiteness(errors.standard[rows], errors.signals.window(rows), _LAGS, 0)[1]
-    return bool((p_values > _WHITE).all())
 
 
 def _linear_columns(model: Model, errors: Errors) -> Array:

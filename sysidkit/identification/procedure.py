@@ -21,7 +21,7 @@ def carried_out(job: Job, executor: Executor | None = None) -> Fit:
             if job.provenance["robust"]:
                 job = job.leaving_out(marks_for(job))
             trial = trials.kept(_with_terms_weighed(trials, job) if job.weighs_products else _settled(trials, job))
-        return trial.job.checked(trial.fit)
+            return trial.job.checked(trial.fit)
     except KeyboardInterrupt:
         if trials.best is None:
             raise
