@@ -6,7 +6,7 @@ import scipy.signal
 
 import sysidkit as sk
 
-KINDS = ("linear", "drift", "curve", "flow", "sensor", "root", "product")
+KINDS = ("linear", "drift", "curve", "flow", "sensor", "root", "product", "heat")
 
 
 def dynamics(rng, states, inputs, outputs, samples):
@@ -25,8 +25,27 @@ def dynamics(rng, states, inputs, outputs, samples):
     return scipy.linalg.block_diag(*blocks), B, rng.standard_normal((outputs, states)) + 0.7
 
 
+def in_operation(rng, samples, inputs):
+    """Inputs that nobody designed: a shared daily cycle and weather, and each one's own wandering and moves."""
+
+    def wandering(length):
+        pole = np.exp(-1 / length)
+        noise = rng.standard_normal(3 * samples)
+        return scipy.signal.lfilter([np.sqrt(1 - pole**2)], [1, -pole], noise)[samples:]
+
+    day = samples / np.exp(rng.uniform(np.log(2), np.log(20)))
+    weather = wandering(samples * rng.uniform(0.1, 1))
+    columns = []
+    for _ in range(inputs):
+        cycle = np.sin(2 * np.pi * np.arange(2 * samples) / day + rng.normal(0, 0.5))
+        parts = np.array([cycle, weather, wandering(samples * rng.uniform(0.1, 1)), wandering(rng.uniform(1, day / 3))])
+        weights = rng.uniform([0, 0, 0, 0.15], [1, 1, 0.7, 0.8]) * rng.choice([-1, 1], 4)
+        columns.append(0.6 * weights @ parts / np.linalg.norm(weights))
+    return np.column_stack(columns)
+
+
 def excitation(rng, samples, inputs):
-    """Random levels, two levels or smooth noise, often correlated. Half of the records are tested at new levels."""
+    """Random levels, two levels or smooth noise, often correlated. A third of the records are tested at new levels."""
     columns = []
     for _ in range(inputs):
         style, dwell = rng.integers(3), int(np.exp(rng.uniform(0, np.log(samples / 12))))
@@ -41,7 +60,7 @@ def excitation(rng, samples, inputs):
             column = share * rng.choice([-1, 1]) * columns[0] + np.sqrt(1 - share**2) * column
         columns.append(column)
     u = np.column_stack(columns)
-    if rng.random() < 0.5:
+    if rng.random() < 1 / 3:
         u[samples + samples // 4 :] += 1.2 * u[:samples].std(axis=0) * rng.standard_normal(inputs)
     return u
 
@@ -53,12 +72,14 @@ def plant(seed, kind=None):
     order, inputs, outputs = rng.integers(2, 5), rng.choice([1, 1, 2, 3]), rng.choice([1, 1, 1, 2])
     samples = int(np.exp(rng.uniform(np.log(150), np.log(1200))))
     A, B, C = dynamics(rng, order + rng.integers(-1, 3), inputs, outputs, samples)
-    u = excitation(rng, samples, inputs)
+    u = (in_operation if rng.random() < 0.4 else excitation)(rng, samples, inputs)
     delay = rng.integers(2, 12) if rng.random() < 0.25 else 0
     acting = u[np.maximum(np.arange(len(u)) - delay, 0)]
     strength = rng.uniform(0.1, 0.5)
     if kind == "curve":
         acting = np.tanh(4 * strength * (acting + 0.4)) + strength * acting**2 * rng.integers(2)
+    if kind == "heat":  # A flow times a temperature, which no family has.
+        acting = acting * (1 + 2 * strength * np.tanh(acting[:, -1:]))
     x, y = 0.3 * rng.standard_normal(len(A)), np.empty((len(u), outputs))
     is_damped = np.abs(np.linalg.eigvals(1.6 * A - 0.6 * np.eye(len(A)))).max() < 1
     for t, row in enumerate(acting):

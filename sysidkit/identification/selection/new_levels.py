@@ -12,8 +12,8 @@ from sysidkit.arrays import Array
 from sysidkit.data.signals import Signals
 from sysidkit.interfaces.model import Model
 
-_WEIGHT = 0.1  # Of the disagreement's variance, against the held-out error's.
-_MOST = 3.0  # The factor by which it may raise an error. Models that agree because all miss a slow mode must not win.
+_CHANCE = 1 / 3  # That a model is used at such levels.
+_USELESS = 1.5  # A larger relative error costs no more. Models that agree because all miss a slow mode must not win.
 _LONGEST = 5000  # Samples for which one input stays shifted.
 _POINTS = 500  # Of the response that are compared.
 
@@ -37,6 +37,13 @@ def disagreement(responses: Sequence[Array]) -> Array:
     return np.nan_to_num(np.var(responses, axis=0).mean(axis=0), nan=np.inf, posinf=np.inf)
 
 
+@np.errstate(all="ignore")
 def charge(variance: Array, squares: Array) -> Array:
-    """What the disagreement adds to each fold's squared errors, given those as (folds, outputs)."""
-    return np.minimum(_WEIGHT * variance, (_MOST**2 - 1) * squares.sum(axis=0)) / len(squares)
+    """What the disagreement adds to each fold's squared errors, given those as (folds, outputs).
+
+    Together they make the error that is to be expected, if the model is sometimes used at new levels.
+    """
+    here = np.sqrt(squares.sum(axis=0))
+    there = np.maximum(np.minimum(np.sqrt(here**2 + variance), _USELESS), here)
+    expected = (1 - _CHANCE) * here + _CHANCE * there
+    return np.nan_to_num(expected**2 - here**2) / len(squares)
