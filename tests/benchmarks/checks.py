@@ -4,7 +4,6 @@ Run from the tests folder: python -m benchmarks.checks [quiet] [cost] [plants] [
 """
 
 import collections
-import csv
 import sys
 import time
 import warnings
@@ -13,10 +12,10 @@ import numpy as np
 
 import sysidkit as sk
 from benchmarks import rough_plants
-from benchmarks.public_records import simulation_fit
+from benchmarks.public_records import public_records, simulation_fit
 from plants import steps
 from sysidkit.identification.request import prepare
-from systems import SHARED, random_model
+from systems import random_model
 
 SIZES = [(1, 1, 1), (2, 1, 1), (2, 1, 1), (3, 1, 1), (2, 2, 1), (3, 2, 2), (4, 1, 2)]
 
@@ -61,28 +60,25 @@ def cost():
 
 def plain_and_linear(order, train, test):
     fits = sk.identify(train, order), sk.identify(train, order, "linear")
-    return fits[0], *(max(simulation_fit(fit.model, test), 0.0) for fit in fits)
+    return fits[0], *(simulation_fit(fit.model, test) for fit in fits)
 
 
 def plants(count=150):
-    leads = [np.subtract(*plain_and_linear(*rough_plants.case(seed))[1:]) for seed in range(count)]
+    leads = [np.subtract(*plain_and_linear(*rough_plants.plant(seed))[1:]) for seed in range(count)]
     print(f"On {count} rough simulated plants the plain call leads by {np.mean(leads):+.1f}, worst {min(leads):+.1f}")
 
 
 def records():
-    if not SHARED.is_dir():
-        print("Skipped: the public records in ../shared/data are absent.")
+    if not (found := public_records()):
         return
     print("| Record | Plain | Linear | Bilinear terms | Findings |\n" + "|---" * 5 + "|")
     leads = []
-    for row in csv.DictReader((SHARED / "records/scores.tsv").read_text().splitlines(), delimiter="\t"):
-        arrays = np.load(SHARED / f"records/{row['record']}.npz")
-        train, test = (sk.dataset(arrays[f"{part}u"], arrays[f"{part}y"]) for part in ("", "test_"))
-        fit, plain, linear = plain_and_linear(int(row["order"]), train, test)
+    for name, (order, train, test, _) in found.items():
+        fit, plain, linear = plain_and_linear(order, train, test)
         leads.append(plain - linear)
         terms = fit.provenance.get("bilinear_terms_held", "kept")
         causes = " ".join(finding.cause for finding in fit.findings)
-        print(f"| {row['record']} | {plain:.1f} | {linear:.1f} | {terms} | {causes} |", flush=True)
+        print(f"| {name} | {plain:.1f} | {linear:.1f} | {terms} | {causes} |", flush=True)
     print(f"The plain call leads by {np.mean(leads):+.2f} on average, and by {min(leads):+.1f} at worst")
 
 

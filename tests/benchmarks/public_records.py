@@ -1,30 +1,36 @@
-"""The eight public records, split as their README says, with the peers' published scores."""
+"""The public records, with the peers' published scores, and the score by which all are compared."""
+
+import csv
+from typing import NamedTuple
 
 import numpy as np
 import scipy.io
+import xarray as xr
 
+import oracle
 import sysidkit as sk
 from systems import SHARED
 
-# name: (order, SIPPY 1.0.1, jax-sysid 1.1.0)
-PEERS = {
-    "dryer": (4, 85.8, 85.9),
-    "CD_player_arm": (6, 70.3, 76.0),
-    "exchanger": (4, 50.0, 48.7),
-    "evaporator": (5, 54.9, 51.1),
-    "heating_system": (3, 71.7, 74.0),
-    "cstr": (3, 87.0, 87.6),
-    "tanks": (2, 3.9, 72.0),
-    "battery": (3, 85.7, 85.1),
-}
-COLUMNS = {
-    "dryer": ([0], [1]),
-    "CD_player_arm": ([0, 1], [2, 3]),
-    "exchanger": ([1], [2]),
-    "evaporator": ([0, 1, 2], [3, 4, 5]),
-    "heating_system": ([1], [2]),
-    "cstr": ([1], [2, 3]),
-}
+
+class Record(NamedTuple):
+    order: int
+    train: xr.Dataset
+    test: xr.Dataset
+    better_peer: float
+
+
+def public_records():
+    """By name. Without the shared folder there are none, and it says so."""
+    if not SHARED.is_dir():
+        print("Skipped: the public records in ../shared/data are absent.")
+        return {}
+    records = {}
+    for row in csv.DictReader((SHARED / "records/scores.tsv").read_text().splitlines(), delimiter="\t"):
+        arrays = np.load(SHARED / f"records/{row['record']}.npz")
+        train, test = (sk.dataset(arrays[f"{part}u"], arrays[f"{part}y"]) for part in ("", "test_"))
+        better_peer = max(float(row["sippy"]), float(row["jax_sysid"]))
+        records[row["record"]] = Record(int(row["order"]), train, test, better_peer)
+    return records
 
 
 def battery(cycle):
@@ -36,27 +42,19 @@ def battery(cycle):
     return sk.dataset(*(np.interp(np.arange(4000), filled, values) for values in means))
 
 
-def split(name):
-    """The training and the test record."""
-    if name == "battery":
-        return battery("US06"), battery("HWFTa")
-    if name == "tanks":
-        raw = np.loadtxt(SHARED / "tanks/dataBenchmark.csv", delimiter=",", skiprows=1, usecols=range(4))
-        return sk.dataset(raw[:, 0], raw[:, 2], dt=4), sk.dataset(raw[:, 1], raw[:, 3], dt=4)
-    raw, (inputs, outputs) = np.loadtxt(SHARED / f"daisy/{name}.dat"), COLUMNS[name]
-    return tuple(sk.dataset(part[:, inputs], part[:, outputs]) for part in np.split(raw, [len(raw) // 2]))
-
-
 def simulation_fit(model, data):
-    """The README's score, written without the package's own validation code."""
-    form, u, y = model.state_space(), data["u"].values, data["y"].values
+    """The fit of a simulation from the least-squares first state, written without the package's validation code."""
+    form, y = model.state_space(), data["y"].values
     x, power, forced, free = np.zeros(len(form.A)), np.eye(len(form.A)), [], []
-    for Z, row in zip(np.tensordot(model.features(u), form.C, 1), u, strict=True):
-        forced.append(Z @ x + form.D @ row + form.output_offset)
+    for g, a, phi in zip(*oracle.known(model, data["u"].values), strict=True):
+        Z = np.tensordot(phi, form.C, 1)
+        A = form.A if form.N is None else form.A + np.tensordot(a, form.N, 1)
+        forced.append(Z @ x + form.D @ g + form.output_offset)
         free.append(Z @ power)
-        x, power = form.A @ x + form.B @ row + form.state_offset, form.A @ power
+        x, power = A @ x + form.B @ g + form.state_offset, A @ power
     free, left, spread = np.array(free), y - forced, y.std(axis=0)
+    if not np.isfinite(left).all():
+        return 0.0
     start = np.linalg.lstsq((free / spread[:, None]).reshape(-1, len(x)), (left / spread).ravel())[0]
-    return float(
-        np.mean(100 * (1 - np.linalg.norm(left - free @ start, axis=0) / np.linalg.norm(y - y.mean(0), axis=0)))
-    )
+    errors = np.linalg.norm(left - free @ start, axis=0) / np.linalg.norm(y - y.mean(axis=0), axis=0)
+    return max(0.0, float(np.mean(100 * (1 - errors))))

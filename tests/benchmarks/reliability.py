@@ -1,20 +1,17 @@
-"""How often the default lands where `ml` from the truth does, and how `select` scores on the public records.
+"""How often the default lands where `ml` from the truth does.
 
-Run from the tests folder: python -m benchmarks.reliability [random] [bilinear] [records]
+Run from the tests folder: python -m benchmarks.reliability [random] [bilinear]
 """
 
 import functools
 import sys
-import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 
 import sysidkit as sk
-from benchmarks.public_records import PEERS, simulation_fit, split
 from benchmarks.random_systems import bilinear_case, case
-from systems import SHARED
 
 
 def shortfall(make_case, family, seed):
@@ -39,27 +36,7 @@ def bilinear():
     cold_starts(bilinear_case, "bilinear", 40)
 
 
-def records():
-    if not SHARED.is_dir():
-        print("Skipped: the public records in ../shared/data are absent.")
-        return
-    print("| Record | Order | Selected | sysidkit | SIPPY | jax-sysid | Lead | Seconds |\n" + "|---" * 8 + "|")
-    leads = []
-    for name, (order, *peers) in PEERS.items():
-        (train, test), began = split(name), time.perf_counter()
-        fit = sk.select(train, orders=[order])
-        seconds, score = time.perf_counter() - began, simulation_fit(fit.model, test)
-        leads.append(score - max(peers))
-        chosen = f"{fit.provenance['model']['name'].partition('_')[0]}, {fit.provenance['focus']}"
-        print(
-            f"| {name} | {order} | {chosen} | {score:.1f} | {peers[0]} | {peers[1]} | "
-            f"{leads[-1]:+.1f} | {seconds:.0f} |",
-            flush=True,
-        )
-    print(f"Mean lead {np.mean(leads):+.2f}, worst {min(leads):+.1f}")
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for part in sys.argv[1:] or ("random", "bilinear", "records"):
-        {"random": random, "bilinear": bilinear, "records": records}[part]()
+    for part in sys.argv[1:] or ("random", "bilinear"):
+        {"random": random, "bilinear": bilinear}[part]()

@@ -7,32 +7,12 @@ import sys
 import warnings
 
 import numpy as np
-import pandas as pd
 
-import oracle
 import sysidkit as sk
 from benchmarks import rough_plants
-from systems import SHARED
+from benchmarks.public_records import public_records, simulation_fit
 
 CALLS = {"select": {"delays": "auto"}, "all": {"models": "all", "delays": "auto"}}
-
-
-def simulation_fit(model, data):
-    """The fit of a simulation from the least-squares first state, written without the package's validation code."""
-    form, y = model.state_space(), data["y"].values
-    x, power, forced, free = np.zeros(len(form.A)), np.eye(len(form.A)), [], []
-    for g, a, phi in zip(*oracle.known(model, data["u"].values), strict=True):
-        Z = np.tensordot(phi, form.C, 1)
-        A = form.A if form.N is None else form.A + np.tensordot(a, form.N, 1)
-        forced.append(Z @ x + form.D @ g + form.output_offset)
-        free.append(Z @ power)
-        x, power = A @ x + form.B @ g + form.state_offset, A @ power
-    free, left, spread = np.array(free), y - forced, y.std(axis=0)
-    if not np.isfinite(left).all():
-        return 0.0
-    start = np.linalg.lstsq((free / spread[:, None]).reshape(-1, len(x)), (left / spread).ravel())[0]
-    errors = np.linalg.norm(left - free @ start, axis=0) / np.linalg.norm(y - y.mean(axis=0), axis=0)
-    return max(0.0, float(np.mean(100 * (1 - errors))))
 
 
 def label(fit):
@@ -40,25 +20,24 @@ def label(fit):
     return " ".join(filter(None, [row.model, row.options, row.focus, row.delays and f"delays {row.delays}"]))
 
 
-def records(names=None):
-    peers = pd.read_csv(SHARED / "records/scores.tsv", sep="\t", index_col=0)
+def records():
     leads = {call: [] for call in CALLS}
-    for name, (order, *scores) in peers.loc[names or peers.index].iterrows():
-        arrays = np.load(SHARED / f"records/{name}.npz")
-        data, test = sk.dataset(arrays["u"], arrays["y"]), sk.dataset(arrays["test_u"], arrays["test_y"])
-        cells = [f"`{name}`", f"{order:.0f}", f"{max(scores):.1f}"]
+    for name, (order, data, test, better_peer) in public_records().items():
+        cells = [f"`{name}`", str(order), f"{better_peer:.1f}"]
         for call, options in CALLS.items():
-            fit = sk.select(data, orders=[int(order)], **options)
+            fit = sk.select(data, orders=[order], **options)
             score = simulation_fit(fit.model, test)
-            leads[call].append(score - max(scores))
+            leads[call].append(score - better_peer)
             cells += [f"{score:.1f}", label(fit)]
         print("|", " | ".join(cells), "|", flush=True)
     for call, values in leads.items():
+        if not values:
+            continue
         trails = sum(value < -3 for value in values)
         print(f"{call}: mean lead {np.mean(values):+.1f}, median {np.median(values):+.1f}, over 3 behind on {trails}")
 
 
-def rough(count=48):
+def rough(count=96):
     """Seeds from 1,000 on, which played no part in settling the thresholds."""
     scores = []
     for seed in range(1000, 1000 + count):
@@ -68,7 +47,7 @@ def rough(count=48):
     print(dict(zip(["identify", *CALLS], np.mean(scores, axis=0).round(1).tolist(), strict=True)))
 
 
-def linear(count=60):
+def linear(count=100):
     """Linear plants, of which half drift."""
     wrong = 0
     for seed in range(2000, 2000 + count):

@@ -4,7 +4,6 @@ Run from the tests folder: python -m benchmarks.speed RELEASE_PYTHON [--peers PY
 """
 
 import argparse
-import csv
 import os
 import subprocess
 import sys
@@ -17,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 import sysidkit as sk
-from benchmarks.public_records import simulation_fit
+from benchmarks.public_records import public_records, simulation_fit
 from benchmarks.speed_workers import Worker
 from peers import statsmodels_smoother
 from systems import ROOT, SHARED, binary, example_1, random_model, record
@@ -98,17 +97,14 @@ def example(bench):
         row(label, f"{ours * 1e3:.1f}", f"{release * 1e3:.1f}", f"{release / ours:.1f}", f"{loss:.3f}")
 
 
-def public_records():
-    with (SHARED / "records/scores.tsv").open() as scores:
-        for line in csv.DictReader(scores, delimiter="\t"):
-            stored = np.load(SHARED / f"records/{line['record']}.npz")
-            yield {"u": stored["u"], "y": stored["y"], "order": int(line["order"])}
+def record_jobs():
+    return [arrays(record.train) | {"order": record.order} for record in public_records().values()]
 
 
 def records(bench):
     warm_up((bench.ours, bench.release), (2, 4, 6, 8), 1)
     warm_up((bench.ours, bench.release), (4,), 2)
-    runs = [bench.in_turns("identify", 1, model="bilinear_observation", **job) for job in public_records()]
+    runs = [bench.in_turns("identify", 1, model="bilinear_observation", **job) for job in record_jobs()]
     ours, release = np.sum([[side[0] for side in run] for run in runs], axis=0)
     losses = np.array([theirs["log_likelihood"] - own["log_likelihood"] for (_, own), (_, theirs) in runs])
     table("Seconds in all", "The release", "Times faster", "Median loss, nats", "Worse by over 1 nat", "Better")
@@ -199,7 +195,7 @@ def start_up(bench):
 
 
 def peer_fits(bench):
-    jobs = list(public_records())
+    jobs = record_jobs()
     warm_up((bench.ours,), (2, 4, 6, 8), 1)
     warm_up((bench.ours,), (4,), 2)
     bench.peers("sippy", **jobs[0])

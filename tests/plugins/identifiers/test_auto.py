@@ -5,7 +5,7 @@ import pytest
 import scipy.signal
 
 import sysidkit as sk
-from benchmarks.public_records import simulation_fit, split
+from benchmarks.public_records import public_records, simulation_fit
 from benchmarks.random_systems import case
 from systems import needs_shared, poles, random_model, record, response_error, standard
 
@@ -104,7 +104,7 @@ def test_memory_grows_linearly(truth):
 
 @needs_shared
 def test_the_hair_dryer(cli):
-    train, test = split("dryer")
+    _, train, test, _ = public_records()["dryer"]
     np.savetxt("dryer.dat", np.column_stack([train["u"], train["y"]]))
     assert cli("fit", "dryer.dat", "--inputs", "col1", "--outputs", "col2", "--order", 4, "-o", "fit.nc")[0] == 0
     assert simulation_fit(sk.load("fit.nc").model, test) >= 84
