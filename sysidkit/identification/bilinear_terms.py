@@ -26,7 +26,8 @@ from sysidkit.models.matrix_model import MatrixModel
 _CLEAR = 0.9  # The most of the linear model's simulation error that a clear win leaves.
 _NO_WORSE = 1.02
 _PARTS = 4  # The win must hold in all of this many stretches of the record but one.
-_SETTLING = 4.0  # Time constants in which a state settles.
+_SETTLING = 2.0  # Time constants that a record must span to show where a state settles.
+_OVERWHELMING = 20.0  # Times the terms' price in likelihood.
 _WHITE = 1e-3
 
 
@@ -94,7 +95,8 @@ def reason_to_drop(bilinear: Trial, linear: Trial) -> str:
     ours, theirs = _errors(bilinear), _errors(linear)
     terms = bilinear.fit.model.parameters["C"][1:].size
     price = terms / 2 * math.log(np.count_nonzero(~np.isnan(ours.signals.y)))
-    if bilinear.score - linear.score < price:
+    gain = bilinear.score - linear.score
+    if gain < price:
         return "they explain too little"
     is_white = ours.are_white(_WHITE)
     if _has_unsettled_state(ours) and not is_white:
@@ -106,7 +108,7 @@ def reason_to_drop(bilinear: Trial, linear: Trial) -> str:
     if ratio < _CLEAR and wins >= _PARTS - 1:
         return ""
     # Process noise can hide any gain from a simulation. White errors then vouch for the model.
-    if ratio < _NO_WORSE and bilinear.score - linear.score > 2 * price and is_white:
+    if is_white and gain > (2 if ratio < _NO_WORSE else _OVERWHELMING) * price:
         return ""
     return "they do not clearly improve the simulation"
 

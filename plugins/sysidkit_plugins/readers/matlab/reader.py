@@ -1,5 +1,6 @@
 """The reader of MATLAB files, from version 4 to 7.3."""
 
+import importlib.util
 from pathlib import Path
 
 import attrs
@@ -9,7 +10,8 @@ from sysidkit_plugins.readers.arrays import table_of_arrays
 from sysidkit_plugins.readers.matlab import loading, modelica, signals
 from sysidkit_plugins.readers.matlab.variables import Variables
 
-_ADVICE = 'Save tables and objects as plain arrays. With sysidkit\'s extra "matlab", tables and dates are read too.'
+_ADVICE = "Save tables and objects as plain arrays."
+_EXTRA = ' With sysidkit\'s extra "matlab", tables and dates are read too.'
 
 
 @attrs.frozen
@@ -26,6 +28,7 @@ class Matlab(sk.Reader):
         if modelica.is_result(content):
             return modelica.table_of_result(content)
         variables = Variables(content, fields_first=loading.is_hdf5(path))
-        table = table_of_arrays(variables.arrays, _ADVICE)
+        advice = _ADVICE if importlib.util.find_spec("matio") else _ADVICE + _EXTRA
+        table = table_of_arrays(variables.arrays, advice)
         columns = [attrs.evolve(column, unit=variables.units.get(column.name, "")) for column in table.columns]
         return attrs.evolve(table, columns=signals.named(columns, variables))
