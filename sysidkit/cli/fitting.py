@@ -34,7 +34,9 @@ def select(**options: Any) -> int:
     experiments on one system.
     """
     search = flags.take(options, "orders", "models", "focuses", "folds", "horizon") | steps.take_fitting(options)
-    return _fit_and_score({"use": "select", **search}, **options)
+    if search.get("models") == ["all"]:
+        del search["models"]
+    return _fit_and_score({"use": "select", "models": "all", "delays": "auto", **search}, **options)
 
 
 @click.command()

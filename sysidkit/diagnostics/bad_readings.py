@@ -43,7 +43,7 @@ def bad_readings(signals: Signals, errors: Errors | None = None) -> BadReadings:
     resolutions = [resolution_of(y) for y in signals.y.T]
     for output, y in enumerate(signals.y.T):
         for rows in signals.experiments if repeats(y[~np.isnan(y)]) else ():
-            frozen[rows, output] = frozen_in(y[rows], resolutions[output], *_verdicts(errors, rows, output))
+            frozen[rows, output] = frozen_in(y[rows], u[rows], resolutions[output], *_verdicts(errors, rows, output))
     errors = errors and errors.without(frozen)
     for output, y in enumerate(np.where(frozen, np.nan, signals.y).T):
         if errors and errors.surprise[:, output].max() <= EXTREME:

@@ -7,7 +7,7 @@ model says so. A frozen sensor loses its noise from one reading to the next, or 
 import numpy as np
 
 from sysidkit.arrays import Array
-from sysidkit.diagnostics.regressors import Mask
+from sysidkit.diagnostics.regressors import Mask, Rows
 from sysidkit.diagnostics.spikes import EXTREME
 
 SHORTEST = 8  # Equal readings. A sensor whose noise spans a few of its steps gives fewer by chance.
@@ -33,11 +33,12 @@ def repeats(values: Array) -> list[tuple[int, int]]:
     return list(zip(edges[long].tolist(), edges[long + 1].tolist(), strict=True))
 
 
-def frozen_in(y: Array, resolution: float, simulated: Array | None, surprise: Array | None) -> Mask:
+def frozen_in(y: Array, u: Array, resolution: float, simulated: Array | None, surprise: Array | None) -> Mask:
     """Marks along one output of one experiment. Without a model, only stretches in which the noise stops."""
     seen = np.flatnonzero(~np.isnan(y))
     marks = np.zeros(len(y), dtype=bool)
-    if not (runs := repeats(y[seen])):
+    runs = [(start, stop) for start, stop in repeats(y[seen]) if not _is_switched_off(y, u, seen[start:stop])]
+    if not runs:
         return marks
     sensor = _Sensor(y[seen], resolution)
     frozen = [run for run in runs if sensor.loses_its_noise(*run)]
@@ -55,6 +56,13 @@ def frozen_in(y: Array, resolution: float, simulated: Array | None, surprise: Ar
     for start, stop in dropouts:
         marks[seen[start:stop]] = True
     return marks
+
+
+def _is_switched_off(y: Array, u: Array, rows: Rows) -> bool:
+    """Whether an input falls to 0 with the output and stays there, as a current does with the power."""
+    is_off = ~u[rows].any(axis=0)
+    was_on = u[max(rows[0] - 2, 0) : rows[0]].any(axis=0) | (rows[0] == 0)
+    return bool(y[rows[0]] == 0 and (is_off & was_on).any())
 
 
 def _beyond_habit(suspects: list[tuple[int, int]], runs: list[tuple[int, int]]) -> list[tuple[int, int]]:

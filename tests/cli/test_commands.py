@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sysidkit as sk
+from plants import lag
 from systems import record
 
 CHANNELS = ["--inputs", "valve", "--outputs", "level"]
@@ -54,6 +55,20 @@ def test_order_auto(cli, log):
     assert status == 0
     assert out.count("prediction") == 12
     assert "bilinear_observation, order" in out
+
+
+@pytest.mark.parametrize("flags", [[], ["--models", "all"]])
+def test_select_searches_every_family_and_the_dead_time(cli, flags):
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.uniform(-1, 1, 60), 10)
+    y = lag(np.tanh(3 * u), 2, 5, 7) + 0.02 * rng.standard_normal(600)
+    sk.write(sk.dataset(u, y), "valve.nc")
+    status, out, _ = cli("select", "valve.nc", "--orders", "1", *flags, "-o", "fit.nc")
+    fit = sk.load("fit.nc")
+    assert (status, fit.provenance["model"]["name"]) == (0, "hammerstein")
+    assert fit.model.delays in [(7,), (8,)]  # With feedthrough, both give the plant exactly.
+    assert "Best linear" in out
+    assert fit.best_linear.provenance["model"]["name"] == "linear"
 
 
 def test_select_is_narrowed_by_flags_and_scored_on_another_file(cli, log, truth):

@@ -141,6 +141,15 @@ def test_a_quantised_sensor_is_not_frozen(seed, resolution, noise, delay):
     assert not sk.identify(data, 1, robust=True, delays="auto").outliers.any()
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_power_of_zero_at_zero_current_is_not_frozen(seed):
+    rng = np.random.default_rng(seed)
+    current = rng.standard_normal(1000)
+    current[400:450] = current[850:] = 0
+    voltage = 4 + lag(current, 0.5, 10) + 0.02 * rng.standard_normal(1000)
+    assert not sk.identify(sk.dataset(current, current * voltage), 1, robust=True).outliers.any()
+
+
 @pytest.mark.parametrize(("seed", "damping", "before", "level"), [(0, 0.4, 20, 0), (1, 0.4, 20, 0), (2, 0.7, 50, 3)])
 def test_a_single_step(seed, damping, before, level):
     plant = functools.partial(resonance, gain=2, frequency=1, damping=damping, dt=0.1)

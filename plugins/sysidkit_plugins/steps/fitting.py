@@ -66,7 +66,7 @@ class Select(FitOptions):
     """Pick the order, family and focus by cross-validation, and fit the winner."""
 
     orders: list[int] = attrs.field(factory=lambda: [1, 2, 3, 4, 5, 6], validator=attrs.validators.min_len(1))
-    models: list[Any] = attrs.Factory(lambda: list(_FAMILIES))
+    models: Literal["all"] | list[Any] = attrs.Factory(lambda: list(_FAMILIES))
     focuses: list[Focus] = attrs.Factory(lambda: ["prediction", "simulation"])
     identifier: Any = None
     folds: int = attrs.field(default=4, validator=attrs.validators.ge(2))
@@ -74,7 +74,8 @@ class Select(FitOptions):
 
     def check(self, plan: sk.Plan) -> None:
         plan.needs("data")
-        for choice in [{"order": order} for order in self.orders] + [{"model": model} for model in self.models]:
+        named = [] if self.models == "all" else self.models
+        for choice in [{"order": order} for order in self.orders] + [{"model": model} for model in named]:
             sk.check_options(**self.arguments(FitOptions), identifier=self.identifier or AUTO, **choice)
         plan.makes("fit")
 
