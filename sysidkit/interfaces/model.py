@@ -41,6 +41,8 @@ class Model(ABC):
 
     default_estimator: ClassVar[Any] = None
     """The estimator to use when none is given, as a name, a mapping or an instance. None stands for "kalman"."""
+    variants: ClassVar[tuple[dict[str, Any], ...]] = ({},)
+    """The sets of options that `select(models="all")` tries, each as a family of its own."""
 
     dt: float | None = attrs.field(default=None, kw_only=True, converter=attrs.converters.optional(checked_dt))
     """The sample time. A fitted model has that of its data."""

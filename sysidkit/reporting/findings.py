@@ -54,12 +54,7 @@ def _patterns(fit: Fit, scores: xr.Dataset, output: str) -> list[tuple[str, str]
     symptoms = []
     is_coloured = bool(scores["whiteness_p"] < LEVEL)
     if is_coloured:
-        usual_cause = (
-            ". That is expected with the simulation focus, which fits no noise model."
-            if fit.provenance.get("focus") == "simulation"
-            else '. A higher order, or noise="correlated", may do better. The bands and intervals below are too narrow.'
-        )
-        symptoms.append((f"The prediction errors of {output!r} follow a pattern", usual_cause))
+        symptoms.append((f"The prediction errors of {output!r} follow a pattern", _cause_of_colour(fit)))
     # The two input tests assume white errors, and fire too easily without them.
     verb = "may" if is_coloured else "still"
     tests = {
@@ -72,8 +67,17 @@ def _patterns(fit: Fit, scores: xr.Dataset, output: str) -> list[tuple[str, str]
     return symptoms
 
 
+def _cause_of_colour(fit: Fit) -> str:
+    if fit.provenance.get("focus") != "simulation":
+        return '. A higher order, or noise="correlated", may do better. The bands and intervals below are too narrow.'
+    form = fit.model.state_space()
+    if form is not None and form.process_cov.any():
+        return '. The dynamics were fitted for simulation. To predict with the model, select with focuses="prediction".'
+    return ". That is expected with the simulation focus, which fits no noise model."
+
+
 def _cause_of_products(fit: Fit) -> str:
-    if not fit.model.is_black_box:
+    if not fit.model.is_black_box or fit.provenance.get("selection", {}).get("all_families"):
         return ": the system is nonlinear in a way that this model lacks."
     has_tried = _has_products(fit) or "bilinear_terms_held" in fit.provenance or fit.provenance.get("closed_loop")
     if has_tried:

@@ -44,6 +44,22 @@ def test_a_missing_bilinear_term_is_said_in_plain_words(data, tmp_path, undrawn)
     assert "so they flatter it" in text
 
 
+def test_advice_on_a_winner_repeats_nothing_that_the_selection_did(tmp_path, undrawn):
+    """A sensor that saturates, which no family describes."""
+    rng = np.random.default_rng(0)
+    u = plants.steps(rng, 1500, 12, np.linspace(-1, 1, 9))
+    data = plants.noisy(rng, u, np.tanh(2 * plants.resonance(u, 1, 0.3, 0.3) + 0.5), 0.02)
+    narrow, wide = (
+        html.unescape(page(tmp_path, sk.select(data, 1, models, "simulation", robust=False), data))
+        for models in ("bilinear_observation", "all")
+    )
+    assert 'models="all"' in narrow
+    assert "nonlinear in a way that this model lacks" in wide
+    assert 'models="all"' not in wide
+    assert "The dynamics were fitted for simulation" in wide
+    assert "fits no noise model" not in wide
+
+
 def test_no_inputs_many_outputs_and_a_grey_box(tmp_path):
     data = record(random_model(1, 1, 0, 9), 150, missing=0.1)
     assert "Step and frequency" not in page(tmp_path, sk.identify(data, 1, identifier="subspace"), data)

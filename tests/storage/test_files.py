@@ -91,6 +91,22 @@ def test_format_1_files_still_open_whole():
     assert isinstance(grey.model, sk.GreyBox)
 
 
+def test_format_2_files_still_open_whole():
+    """A selection on simulated data, with most parts of the form switched on."""
+    data, fit = sk.read(FIXTURES / "format2_fit_record.nc"), sk.load(FIXTURES / "format2_fit.nc")
+    assert_array_equal(data["experiment"], np.repeat([0, 1], [160, 120]))
+    assert (fit.model.delays, fit.model.dt, fit.inputs) == ((3,), 0.5, {"valve": "%"})
+    assert (fit.candidates.sizes["candidate"], type(fit.best_linear.model).__name__) == (4, "Linear")
+    is_outlier = np.asarray(fit.outliers)
+    assert_array_equal(np.flatnonzero(is_outlier), [50, 210])
+    form = fit.model.state_space()
+    assert form.N.any()
+    assert form.cross_cov.any()
+    kept = data.assign(y=data["y"].where(~is_outlier))
+    assert fit.log_likelihood == pytest.approx(261.56, abs=0.01)
+    assert sk.log_likelihood(fit.model, kept) == pytest.approx(fit.log_likelihood)
+
+
 def test_a_newer_format_is_refused_by_name(fit, data, tmp_path):
     for write, read in ((fit.save, sk.load), (lambda path: sk.write(data, path), sk.read)):
         write(tmp_path / "new.nc")

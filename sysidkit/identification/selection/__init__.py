@@ -14,7 +14,7 @@ from sysidkit.identification.identify import announce
 from sysidkit.identification.job import Job
 from sysidkit.identification.request import Focus, check_options
 from sysidkit.identification.selection.bad_sensors import first_marks, second_marks
-from sysidkit.identification.selection.candidates import LINEAR, Candidate, Family, candidates_of, families_of
+from sysidkit.identification.selection.candidates import LINEAR, Candidate, Family, candidates_of, families_of, is_all
 from sysidkit.identification.selection.choice import size_of, winners
 from sysidkit.identification.selection.finishing import finished
 from sysidkit.identification.selection.folds import stretches
@@ -108,7 +108,8 @@ def select(
     with single_blas_thread:
         fit = selection.with_bad_readings_settled(options, signals)
     announce(fit.warnings)
-    settings = {**fit.provenance.get("selection", {}), "folds": folds, "horizon": horizon}
+    settings = {"folds": folds, "horizon": horizon, "all_families": is_all(models)}
+    settings = fit.provenance.get("selection", {}) | settings
     return attrs.evolve(fit, provenance={**fit.provenance, "selection": settings})
 
 

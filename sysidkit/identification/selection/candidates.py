@@ -40,10 +40,9 @@ def is_all(models: Any) -> bool:
 def families_of(models: Any) -> list[Family]:
     if not is_all(models):
         return [_family(spec, is_named=True) for spec in _listed(models, "models")]
-    installed = dict.fromkeys(entry.component for entry in registry.current().of_kind("model"))
-    startable = [kind for kind in installed if kind.with_state_space is not Model.with_state_space]  # type: ignore[attr-defined]
-    plain: tuple[dict[str, Any]] = ({},)
-    specs = [{"name": name_of(kind), **variant} for kind in startable for variant in getattr(kind, "variants", plain)]
+    installed: dict[type[Model], None] = dict.fromkeys(entry.component for entry in registry.current().of_kind("model"))
+    startable = [kind for kind in installed if kind.with_state_space is not Model.with_state_space]
+    specs = [{"name": name_of(kind), **variant} for kind in startable for variant in kind.variants]
     return [_family(spec, is_named=False) for spec in specs]
 
 
