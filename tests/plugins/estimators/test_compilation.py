@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+import platform
 import subprocess
 import sys
 
@@ -93,6 +94,14 @@ def test_it_compiles_where_no_cache_can_be_written(compile_double, tmp_path, mon
     monkeypatch.setattr("tempfile.TemporaryFile", refuse)  # How numba probes a cache folder.
     assert compile_double().call(0, 21) == 42
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="It compiles for a processor that LLVM is fussy on.")
+def test_a_first_compilation_prints_nothing(tmp_path):
+    program = "from sysidkit_plugins.estimators.kalman.variants import *; assert kernels(variant_for(2, 1))"
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_CPU_NAME": "znver2"}
+    result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, env=environment)
+    assert (result.returncode, result.stdout, result.stderr) == (0, "", "")
 
 
 FIT = """

@@ -7,10 +7,9 @@ and built by fused multiply-adds of whole rows of the right-hand factors. Hence 
 - Only a left-hand factor may be transposed, as it is read entry by entry.
 - The target may be one of the plain terms, but not a factor of a product.
 
-Where sizes are constants of the kernel, LLVM unrolls the loops and keeps scratch in registers.
+Where sizes are constants of the kernel, the loops are unrolled, and LLVM keeps scratch in registers.
 """
 
-import contextlib
 import operator
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -130,11 +129,14 @@ class _Assignment(AbstractTemplate):  # type: ignore[misc]
         return types.none(target, types.slice2_type, value)
 
 
-@contextlib.contextmanager
 def _loop(builder: Any, count: Count, header: Any, step: int = 1) -> Iterator[Any]:
-    """A loop that LLVM unrolls if its count is a constant, and otherwise leaves alone, which halves compile time."""
-    if not count.words and count.constant <= step:
-        yield INDEX(0)
+    """The indices to emit a loop's body for: each of a constant count, or else the counter of one loop at run time.
+
+    LLVM is told to leave that loop alone, which halves compile time. It is not asked to unroll the constant ones,
+    since on some processors it declines, and says so on stderr.
+    """
+    if not count.words:
+        yield from map(INDEX, range(0, count.constant, step))
         return
     stop = count.emit(builder, header)
     before = builder.block
@@ -153,8 +155,6 @@ def _loop(builder: Any, count: Count, header: Any, step: int = 1) -> Iterator[An
         ["llvm.loop.vectorize.width", _INT32(1)],
         ["llvm.loop.interleave.count", _INT32(1)],
     ]
-    if not count.words:
-        hints = [["llvm.loop.unroll.full"]]
     nodes = [builder.module.add_metadata(hint) for hint in hints]
     identity = ir.values.MDValue(builder.module, [], name=str(len(builder.module.metadata)))
     identity.operands = (identity, *nodes)  # LLVM wants a loop's hints to begin with themselves.
@@ -179,7 +179,7 @@ class _Tile:
     def add(self, negated: bool, left: Any, right: Cursor) -> None:
         builder = self._builder
         if isinstance(left, Cursor):
-            with _loop(builder, right.view.rows.size, right.header) as inner:
+            for inner in _loop(builder, right.view.rows.size, right.header):
                 addend = builder.load(self._pointer(right, inner), align=8)
                 for row, total in zip(self._rows, self._totals, strict=True):
                     self._accumulate(total, negated, builder.load(left.at(row, inner)), addend)
@@ -235,9 +235,9 @@ def _evaluate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
     rows, columns = target.view.axes
     has_long_sum = any(isinstance(left, Cursor) and right.view.rows != ONE for _, left, right in terms)
     at_once = _ROWS_AT_ONCE if has_long_sum and rows.size.words and columns.lanes >= _WIDE else 1
-    with _loop(builder, rows.size, target.header, at_once) as first:
+    for first in _loop(builder, rows.size, target.header, at_once):
         tile_rows = _rows_from(builder, first, at_once, target)
-        with _loop(builder, columns.size, target.header, columns.lanes) as column:
+        for column in _loop(builder, columns.size, target.header, columns.lanes):
             tile = _Tile(builder, tile_rows, column, columns.lanes)
             tile.fill(value if is_number else ir.DoubleType()(-0.0))  # LLVM knows that adding to -0.0 changes nothing.
             for term in terms:
