@@ -25,7 +25,7 @@ def _kind_of(file: Path) -> tuple[str | None, Any]:
 
 
 def _show_fit(fit: Any, as_json: bool) -> None:
-    from sysidkit.reporting import selection_rows, summary
+    from sysidkit.reporting import summary
 
     if as_json:
         echo_json(summary.as_data(fit))
@@ -34,7 +34,7 @@ def _show_fit(fit: Any, as_json: bool) -> None:
     for note in fit.warnings:
         click.echo(f"Warning: {worded(note)}")
     if fit.candidates is not None:
-        click.echo("\n" + summary.aligned(selection_rows.candidate_rows(fit.candidates)))
+        click.echo("\n" + summary.candidates_as_text(fit.candidates))
 
 
 @click.command()

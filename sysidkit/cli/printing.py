@@ -31,14 +31,14 @@ def _finite(value: Any) -> Any:
 
 def echo_result(context: Context, as_json: bool) -> int:
     """Print a pipeline's fit and the files that it wrote, and return the exit status."""
-    from sysidkit.reporting import selection_rows, summary
+    from sysidkit.reporting import summary
 
     fit = context.fit
     if as_json:
         echo_json(summary.as_data(fit) if fit else {})
     else:
         if fit is not None and fit.candidates is not None:
-            click.echo(summary.aligned(selection_rows.candidate_rows(fit.candidates)) + "\n")
+            click.echo(summary.candidates_as_text(fit.candidates) + "\n")
         if fit is not None:
             click.echo(summary.as_text(fit, with_warnings=False))
         echo_written(context)

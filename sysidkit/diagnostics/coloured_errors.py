@@ -86,8 +86,8 @@ def widened(problem: Problem, objective: Objective, errors: Array) -> tuple[Arra
     doubts = []
     if independent < min(_FEW_SAMPLES, len(residual) / 2):
         doubts.append(
-            f"The simulation's errors drift so slowly that the record is worth about {independent:.0f} independent "
-            "samples, and the intervals are probably too narrow. Fit with focus='prediction', or record for longer."
+            f"The simulation's errors drift so slowly that the record has few independent samples ({independent:.0f}), "
+            "and the intervals are probably too narrow. Fit with focus='prediction', or record for longer."
         )
     return square_root(meat).T @ errors, doubts
 

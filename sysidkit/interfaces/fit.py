@@ -114,12 +114,6 @@ class Fit:
         return as_html(self)
 
 
-def other_warnings(fit: Fit) -> tuple[str, ...]:
-    """The warnings that are not the text of a finding."""
-    texts = set(map(str, fit.findings))
-    return tuple(warning for warning in fit.warnings if warning not in texts)
-
-
 def history_of(log_likelihood: Sequence[float] | Array, stage: Any) -> xr.Dataset:
     values = np.asarray(log_likelihood, dtype=float)
     stages = np.broadcast_to(np.asarray(stage, dtype=str), values.shape).copy()

@@ -24,6 +24,8 @@ from sysidkit.interfaces.fit import Fit
 from sysidkit.interfaces.model import Model
 from sysidkit.reporting.responses import responses_of, settling_steps
 
+_RIVAL = "Best linear"
+
 
 @attrs.define
 class Evidence:
@@ -85,6 +87,9 @@ def gather(fit: Fit, data: xr.Dataset | None, test: xr.Dataset | None, operating
         if evidence.responses is not None:
             with _skipping(notes, "There are no gains or zeros"):
                 _add_figures(evidence, attrs.evolve(fit, model=model))
+    if fit.best_linear is not None and fit.best_linear.model != fit.model:
+        with _noting([]), _skipping(notes, "The best linear model is not shown"):  # Its warnings are not the winner's.
+            _add_rival(evidence, fit.best_linear)
     return evidence
 
 
@@ -186,3 +191,20 @@ def _add_figures(evidence: Evidence, fit: Fit) -> None:
     evidence.figures = describe(fit, None if evidence.intervals is None else evidence.training, evidence.point)
     if not evidence.is_linear and (evidence.training is not None or fit.input_range):
         evidence.has_static_curve = bool(static_curve(fit, evidence.training, evidence.point)["steady_output"].count())
+
+
+def _add_rival(evidence: Evidence, rival: Fit) -> None:
+    """Score the best linear model on the same record, and take its step response for as long."""
+    scores, responses = evidence.scores, evidence.responses
+    if "u_measured" in scores:
+        evidence.rival_scores = {_RIVAL: validate(rival, _record_of(scores), *_settings(scores))}
+    if responses is not None and evidence.point is not None:
+        model = _timed_model(rival, scores)
+        system = linearise(model, evidence.point, horizon_of(rival))
+        evidence.rival_responses = {_RIVAL: responses_of(system, responses.sizes["time"], model.dt or 1.0, scores)}
+
+
+def _record_of(scores: xr.Dataset) -> xr.Dataset:
+    """A stored validation holds its record, which may be all that is left of it."""
+    record = scores[["u_measured", "y_measured"]].rename(u_measured="u", y_measured="y")
+    return record.drop_attrs(deep=False).assign_attrs(dt=scores.attrs["dt"])

@@ -11,10 +11,12 @@ _POOR = 50.0  # Percent: a fit under this leaves more than half of the output's 
 
 def findings(fit: Fit, validation: xr.Dataset, intervals: xr.Dataset | None) -> list[str]:
     notes = list(fit.warnings)
+    poles = intervals if intervals is not None and "pole_magnitude" in intervals else None
+    colour = _cause_of_colour(fit, has_spare_states=poles is not None and _vague_poles(poles) > 0)
     for index in range(validation.sizes["output"]):
-        notes += _of_output(fit, validation.isel(output=index))
-    if intervals is not None and "pole_magnitude" in intervals:
-        notes += _of_poles(fit, intervals)
+        notes += _of_output(fit, validation.isel(output=index), colour)
+    if poles is not None:
+        notes += _of_poles(fit, poles)
     if validation.attrs["on_training_data"]:
         notes.append(
             "The scores come from the data that the model was fitted to, so they flatter it. Hold some data back."
@@ -24,12 +26,12 @@ def findings(fit: Fit, validation: xr.Dataset, intervals: xr.Dataset | None) -> 
     return notes
 
 
-def _of_output(fit: Fit, scores: xr.Dataset) -> list[str]:
+def _of_output(fit: Fit, scores: xr.Dataset, cause_of_colour: str) -> list[str]:
     """Each symptom with its usual cause. Once the checks have named a cause, no rival is offered."""
     output = str(scores["output"].item())
     symptoms = _poor_fit(fit, scores, output)
     if "whiteness_p" in scores:
-        symptoms += _patterns(fit, scores, output)
+        symptoms += _patterns(fit, scores, output, cause_of_colour)
     if not fit.findings:
         return [f"{symptom}{usual_cause}" for symptom, usual_cause in symptoms]
     if not symptoms:
@@ -50,11 +52,11 @@ def _poor_fit(fit: Fit, scores: xr.Dataset, output: str) -> list[tuple[str, str]
     return [(f"The simulation of {output!r} fits only {score:.3g}%", ": the inputs leave much of it unexplained.")]
 
 
-def _patterns(fit: Fit, scores: xr.Dataset, output: str) -> list[tuple[str, str]]:
+def _patterns(fit: Fit, scores: xr.Dataset, output: str, cause_of_colour: str) -> list[tuple[str, str]]:
     symptoms = []
     is_coloured = bool(scores["whiteness_p"] < LEVEL)
     if is_coloured:
-        symptoms.append((f"The prediction errors of {output!r} follow a pattern", _cause_of_colour(fit)))
+        symptoms.append((f"The prediction errors of {output!r} follow a pattern", cause_of_colour))
     # The two input tests assume white errors, and fire too easily without them.
     verb = "may" if is_coloured else "still"
     tests = {
@@ -67,13 +69,18 @@ def _patterns(fit: Fit, scores: xr.Dataset, output: str) -> list[tuple[str, str]
     return symptoms
 
 
-def _cause_of_colour(fit: Fit) -> str:
-    if fit.provenance.get("focus") != "simulation":
-        return '. A higher order, or noise="correlated", may do better. The bands and intervals below are too narrow.'
+def _cause_of_colour(fit: Fit, has_spare_states: bool) -> str:
+    """It offers no cure that was tried, and no higher order where another note offers a lower one."""
     form = fit.model.state_space()
-    if form is not None and form.process_cov.any():
+    if fit.provenance.get("focus") == "simulation":
+        if form is None or not form.process_cov.any():
+            return ". That is expected with the simulation focus, which fits no noise model."
         return '. The dynamics were fitted for simulation. To predict with the model, select with focuses="prediction".'
-    return ". That is expected with the simulation focus, which fits no noise model."
+    cures = [] if has_spare_states else ["a higher order"]
+    if fit.model.is_black_box and "cross_cov" not in fit.model.parameters:
+        cures.append('noise="correlated"')
+    advice = f" It may do better with {' or with '.join(cures)}." if cures else ""
+    return f", so the bands and intervals below are too narrow.{advice}"
 
 
 def _cause_of_products(fit: Fit) -> str:
@@ -90,11 +97,14 @@ def _has_products(fit: Fit) -> bool:
     return form is None or form.N is not None or bool(form.C[1:].any())
 
 
+def _vague_poles(intervals: xr.Dataset) -> int:
+    return int((~(intervals["pole_real_upper"] - intervals["pole_real_lower"] < 1)).sum())
+
+
 def _of_poles(fit: Fit, intervals: xr.Dataset) -> list[str]:
     notes = []
-    is_vague = ~(intervals["pole_real_upper"] - intervals["pole_real_lower"] < 1).values
-    if is_vague.any():
-        notes.append(f"The data hardly pin down {is_vague.sum()} of the poles. A lower order may serve as well.")
+    if vague := _vague_poles(intervals):
+        notes.append(f"The data hardly pin down {vague} of the poles. A lower order may serve as well.")
     samples = fit.provenance.get("samples", np.inf)
     if _has_products(fit) and intervals["pole_magnitude"].max() > np.exp(-1 / samples):
         notes.append(

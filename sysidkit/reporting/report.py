@@ -19,7 +19,7 @@ from sysidkit.reporting.durations import Clock
 from sysidkit.reporting.evidence import Evidence, gather
 from sysidkit.reporting.figures import figures_of
 from sysidkit.reporting.findings import LEVEL, findings
-from sysidkit.reporting.selection_rows import candidate_rows
+from sysidkit.reporting.selection_rows import candidate_rows, dropped_candidates
 
 _DPI = 130
 
@@ -109,6 +109,7 @@ def _content(evidence: Evidence) -> dict[str, Any]:
         "point": _point_in_words(evidence),
         "figures": {name: base64.b64encode(png_of(figure, _DPI)).decode() for name, figure in figures_of(evidence)},
         "tables": _tables(evidence),
+        "dropped": [] if fit.candidates is None else dropped_candidates(fit.candidates),
         "parameters": {name: np.array2string(np.asarray(value), precision=5) for name, value in parameters.items()},
         "provenance": fit.provenance,
     }
@@ -119,7 +120,8 @@ def _has_own_table(fact: str, evidence: Evidence) -> bool:
     labels = (
         [] if estimates is None else [estimates[dim].values for dim in ("parameter", "quantity") if dim in estimates]
     )
-    return fact.endswith(" fit") or any(fact in names for names in labels)
+    is_score = fact.endswith(" fit") and fact != "Held-out fit"
+    return is_score or any(fact in names for names in labels)
 
 
 def _tables(evidence: Evidence) -> dict[str, tables.Rows]:

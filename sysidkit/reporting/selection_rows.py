@@ -15,6 +15,7 @@ STOPS = {
     "not_iterative": "a direct estimate, not optimised",
 }
 _DIVERGED = -1e4  # A held-out fit below this is no figure worth reading.
+_DROPPED = "dropped: "
 _NO_SCORE = ("skipped", "dropped", "not run")
 
 
@@ -40,10 +41,33 @@ def selection_rows(fit: Fit) -> list[tuple[str, str]]:
 
 
 def candidate_rows(table: xr.Dataset) -> list[list[str]]:
-    """The header, and a row for each candidate. A column that no candidate uses is left out."""
-    rows = [_cells(row) for row in _rows(table)]
+    """The header, and a row for each candidate that was not dropped. A column that none uses is left out."""
+    rows = [_cells(row) for row in _rows(table) if not _is_dropped(row)]
     titles = [title for title in rows[0] if any(row[title] for row in rows)]
     return [titles, *([row[title] or "-" for title in titles] for row in rows)]
+
+
+def dropped_candidates(table: xr.Dataset) -> list[str]:
+    """A sentence for each reason to drop candidates. As rows, they would bury the others."""
+    by_reason: dict[str, list[dict[Any, Any]]] = {}
+    for row in filter(_is_dropped, _rows(table)):
+        by_reason.setdefault(row["status"].removeprefix(_DROPPED), []).append(row)
+    return [f"Dropped, as {reason}: {_listed(rows)}." for reason, rows in by_reason.items()]
+
+
+def _is_dropped(row: dict[Any, Any]) -> bool:
+    return str(row["status"]).startswith(_DROPPED)
+
+
+def _listed(rows: list[dict[Any, Any]]) -> str:
+    """The families that share a focus and orders are named together."""
+    orders: dict[tuple[str, str], list[str]] = {}
+    for row in rows:
+        orders.setdefault((family_label(row), row["focus"]), []).append(str(row["order"]))
+    families: dict[str, list[str]] = {}
+    for (family, focus), own in orders.items():
+        families.setdefault(f"for {focus} at order {', '.join(own)}", []).append(family)
+    return "; ".join(f"{', '.join(names)} {where}" for where, names in families.items())
 
 
 def family_label(row: Any) -> str:

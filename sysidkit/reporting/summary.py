@@ -13,11 +13,13 @@ from sysidkit.plugin_system.components import plain
 from sysidkit.reporting.estimate_rows import estimate_rows
 from sysidkit.reporting.process_rows import process_rows, usual_poles
 from sysidkit.reporting.process_tables import root_text
-from sysidkit.reporting.selection_rows import STOPS, selection_rows
+from sysidkit.reporting.selection_rows import STOPS, candidate_rows, dropped_candidates, selection_rows
 from sysidkit.reporting.tables import percent
 from sysidkit.storage.fits import family_of
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from sysidkit.interfaces.fit import Fit
 
 
@@ -31,13 +33,13 @@ def facts(fit: Fit) -> list[tuple[str, str]]:
     iterations = fit.history.sizes["iteration"] - 1
     step = "uneven, with median dt" if fit.provenance.get("uneven_time") else "dt"
     rows = [
-        ("Model", f"{family_of(model)}, order {model.sizes['state']}{focus}"),
+        ("Model", f"{family_of(model)}, order {model.sizes['state']}{_curve(fit)}{focus}"),
         ("Bilinear terms", f"held at 0, as {held}" if (held := fit.provenance.get("bilinear_terms_held")) else ""),
         ("Inputs", ", ".join(labels(fit.inputs)) or "none"),
         ("Outputs", ", ".join(labels(fit.outputs))),
         (
             "Data",
-            f"{fit.provenance['samples']:,} samples, {step} {model.dt:g}"
+            f"{fit.provenance['samples']:,} samples, {step} {model.dt:g} {fit.provenance.get('time_unit', '')}".strip()
             if "samples" in fit.provenance and model.dt
             else "",
         ),
@@ -72,6 +74,11 @@ def facts(fit: Fit) -> list[tuple[str, str]]:
     return [(key, value) for key, value in rows if value]
 
 
+def _curve(fit: Fit) -> str:
+    form = fit.model.state_space()
+    return ", with an input curve" if form is not None and form.B.shape[1] > len(fit.inputs) > 0 else ""
+
+
 def _left_out(fit: Fit) -> str:
     if fit.outliers is None:
         return ""
@@ -83,9 +90,14 @@ def _left_out(fit: Fit) -> str:
     return f"bad readings: {'; '.join(parts)}" if parts else "nothing, as no reading was bad"
 
 
+def _printable(text: str) -> str:
+    """Control characters in a file's names must not reach a terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
 def aligned(rows: list[list[str]]) -> str:
-    """Rows as columns of text. Control characters in a file's names must not reach a terminal."""
-    rows = [["".join(c if c.isprintable() else repr(c)[1:-1] for c in cell) for cell in row] for row in rows]
+    """Rows as columns of text."""
+    rows = [list(map(_printable, row)) for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
@@ -93,6 +105,11 @@ def aligned(rows: list[list[str]]) -> str:
 def as_text(fit: Fit, with_warnings: bool = True) -> str:
     notes = [textwrap.fill(f"Warning: {note}", 100, subsequent_indent="  ") for note in fit.warnings if with_warnings]
     return "\n".join([aligned([list(row) for row in facts(fit)]), *notes])
+
+
+def candidates_as_text(table: xr.Dataset) -> str:
+    dropped = [textwrap.fill(_printable(line), 100, subsequent_indent="  ") for line in dropped_candidates(table)]
+    return "\n".join([aligned(candidate_rows(table)), *dropped])
 
 
 def as_html(fit: Fit) -> str:

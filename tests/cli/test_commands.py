@@ -53,7 +53,9 @@ def test_fit_show_and_predict(cli, log):
 def test_order_auto(cli, log):
     status, out, _ = cli("fit", log, *CHANNELS, "--order", "auto", "--identifier", "subspace", "--focus", "prediction")
     assert status == 0
-    assert out.count("prediction") == 12
+    table, dropped = out.split("Dropped, as higher orders had stopped paying:")
+    assert table.count("prediction") == 8
+    assert "linear, bilinear_observation for prediction at order 5, 6." in " ".join(dropped.split())
     assert "bilinear_observation, order" in out
 
 

@@ -179,7 +179,7 @@ def test_no_check_breaks_on_an_awkward_record(shape):
 
 
 class TestInputRange:
-    @pytest.fixture(scope="class")
+    @pytest.fixture
     def fit(self):
         return sk.identify(lagging(), 1)
 

@@ -2,13 +2,17 @@ import base64
 import html
 import re
 
+import attrs
 import numpy as np
 import pytest
 
 import plants
 import sysidkit as sk
 from grey_boxes import Lag, lag_record
+from sysidkit.reporting.evidence import gather
+from sysidkit.reporting.findings import findings
 from sysidkit.reporting.process_tables import root_text
+from sysidkit.reporting.summary import candidates_as_text
 from sysidkit.reporting.tables import span
 from systems import random_model, record
 
@@ -58,6 +62,55 @@ def test_advice_on_a_winner_repeats_nothing_that_the_selection_did(tmp_path, und
     assert 'models="all"' not in wide
     assert "The dynamics were fitted for simulation" in wide
     assert "fits no noise model" not in wide
+
+
+def test_dropped_candidates_are_named_in_a_sentence_and_not_in_rows(tmp_path, undrawn):
+    rng = np.random.default_rng(0)
+    u = rng.standard_normal(400)
+    data = plants.noisy(rng, u, plants.lag(u, 2, 4), 0.05)
+    fit = sk.select(data, models="linear")
+    for text in (page(tmp_path, fit, data), " ".join(candidates_as_text(fit.candidates).split())):
+        assert "Dropped, as higher orders had stopped paying: linear for prediction at order 4, 5, 6; linear" in text
+        assert "dropped: " not in text
+
+
+def test_a_higher_order_is_not_advised_beside_a_lower_one():
+    rng = np.random.default_rng(1)
+    u = rng.standard_normal(600)
+    data = plants.noisy(rng, u, plants.lag(u, 2, 4), 0.05)
+    fit = sk.identify(data, 1, "linear")
+    coloured = sk.validate(fit, sk.dataset(u, plants.lag(u, 2, 4) + plants.lag(rng.standard_normal(600), 0.3, 5)))
+    sharp = sk.uncertainty(fit, data)
+    vague = sharp.assign(pole_real_lower=sharp["pole_real_lower"] - 1)
+    lean, spare = (" ".join(findings(fit, coloured, intervals)) for intervals in (sharp, vague))
+    assert ("a higher order" in lean, "A lower order" in lean) == (True, False)
+    assert ("a higher order" in spare, "A lower order" in spare) == (False, True)
+
+
+@pytest.mark.parametrize("source", ["test record", "stored validation"])
+def test_the_best_linear_model_stands_beside_a_nonlinear_winner(tmp_path, source):
+    rng = np.random.default_rng(0)
+    inputs = [plants.steps(rng, 500, 10, np.linspace(-1, 1, 9)) for _ in range(3)]
+    data, *tests = (plants.noisy(rng, u, plants.lag(np.tanh(3 * u), 2, 4), 0.02, dt=0.5) for u in inputs)
+    test = sk.concat(tests)
+    fit = sk.select(data, 1, ["linear", "hammerstein"], "simulation")
+    if source == "test record":
+        evidence = gather(fit, data, test, None)
+    else:
+        attrs.evolve(fit, validation=sk.validate(fit, test)).save(tmp_path / "fit.nc")
+        evidence = gather(sk.load(tmp_path / "fit.nc"), None, None, None)
+    expected = sk.validate(fit.best_linear, test)["simulation_fit"].item()
+    assert evidence.rival_scores["Best linear"]["simulation_fit"].item() == pytest.approx(expected)
+    step = evidence.rival_responses["Best linear"]["step"].values[:, 0, 0]
+    np.testing.assert_allclose(step, plants.step_response(fit.best_linear.model, len(step)), atol=1e-9)
+
+
+def test_the_page_names_the_best_linear_model_only_beside_another(data, tmp_path, undrawn):
+    both, alone = (
+        sk.select(data, 2, models, "prediction") for models in (["bilinear_observation", "linear"], "linear")
+    )
+    assert "<td>Best linear</td>" in page(tmp_path, both, data)
+    assert "Best linear" not in page(tmp_path, alone, data)
 
 
 def test_no_inputs_many_outputs_and_a_grey_box(tmp_path):
