@@ -148,3 +148,11 @@ def test_the_static_curve_is_where_a_simulation_comes_to_rest():
         assert_allclose(curve["static_gain"][level, :, index], gain, rtol=2e-3)
     for pole in (1.0, 1.1):
         assert static_curve(linear(pole, 1, 1), sk.dataset([0, 1], [0, 1]))["steady_output"].isnull().all()
+
+
+def test_an_integrator_that_no_noise_drives_has_no_kalman_gain():
+    """The other state is then filtered as if it were alone."""
+    noises = {"initial_cov": np.eye(2), "process_cov": np.diag([0, 0.3]), "measurement_cov": 0.5}
+    both = sk.create_model("linear", A=np.diag([1, 0.8]), B=[[1], [1]], C=[[1, 1]], **noises)
+    alone = control.dlqe(0.8, 1, 1, 0.3, 0.5)[0].item()
+    assert_allclose(sk.describe(both)["kalman_gain"].values.ravel(), [0, alone], atol=1e-7)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import sysidkit as sk
 from benchmarks.checks import clean_case
+from grey_boxes import Lag, lag_record
 from plants import lag, noisy, steps, under_pi_control
 from sysidkit.diagnostics import checks
 from sysidkit.identification.job import Job
@@ -117,6 +118,14 @@ def test_closed_loop_holds_the_products_of_a_named_family():
     model = sk.identify(data, 1, "bilinear_observation", closed_loop=True).model
     assert not model.D.any()
     assert not model.C[1:].any()
+
+
+def test_closed_loop_refuses_a_grey_box_with_feedthrough_until_that_is_held():
+    data = lag_record(0)
+    with pytest.raises(sk.SysidError, match="that of Lag does. Hold that path at 0"):
+        sk.identify(data, initial=Lag(), closed_loop=True)
+    fit = sk.identify(data, initial=Lag(), identifier="ml", closed_loop=True, fixed={"leak": 0})
+    assert fit.model.gain == pytest.approx(2, abs=0.2)
 
 
 def test_a_check_that_breaks_does_not_cost_the_fit(monkeypatch):

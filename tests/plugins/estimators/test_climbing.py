@@ -149,6 +149,16 @@ def test_a_checkpointed_record_gives_the_same_gradient_and_information(monkeypat
         np.testing.assert_allclose(pieces, whole, rtol=1e-7, atol=1e-7)
 
 
+def test_a_thinned_record_reaches_the_same_optimum(monkeypatch):
+    data = record(random_model(0, 2, 1, 1), 4000)
+    whole = sk.identify(data, 2, identifier="ml")
+    monkeypatch.setattr(curvature, "_JACOBIAN_ENTRIES", 10_000)
+    weights = curvature.sample_weights(sk.Signals.from_dataset(data), 20)
+    assert np.count_nonzero(weights) < 700
+    assert weights.sum() == pytest.approx(4000, rel=0.15)
+    assert sk.identify(data, 2, identifier="ml").log_likelihood == pytest.approx(whole.log_likelihood, abs=0.05)
+
+
 def test_ctrl_c_inside_a_round_returns_the_best_model_so_far(monkeypatch):
     polls = iter(range(8))
 

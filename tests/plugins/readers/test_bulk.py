@@ -97,3 +97,10 @@ def test_every_digit_survives(tmp_path):
     values = np.random.default_rng(0).normal(size=600) * np.logspace(-30, 30, 600)
     data = sk.read(saved(tmp_path, [["time", "y"], *enumerate(values.tolist())]))
     assert data["y"].values.ravel().tolist() == values.tolist()
+
+
+def test_a_quoted_cell_may_span_two_runs(tmp_path):
+    """Every row has one, so some run ends inside it."""
+    rows = [f'{index},{index * 1.5},"valve {index}\nopened"' for index in range(600)]
+    (path := tmp_path / "log.csv").write_text("\n".join(["time,flow,note", *rows]))
+    assert sk.read(path, outputs="flow")["y"].values.ravel().tolist() == [index * 1.5 for index in range(600)]
