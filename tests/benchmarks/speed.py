@@ -118,8 +118,8 @@ def select(bench):
 
     path = ROOT / "docs/examples/motor.csv"
     warm_up((bench.release,), (2, 4, 6), 1)
-    wide = bench.ours("select", path=path, warm_up=True, models="all", delays="auto")
-    ours, release = bench.ours("select", path=path, repeats=2), bench.release("select", path=path)
+    wide = bench.ours("select", path=path, warm_up=True, repeats=3, models="all", delays="auto")
+    ours, release = bench.in_turns("select", 3, path=path)
     table("Call", "Seconds", "Choice", "The release", "Its choice", "Times faster")
     row(
         "`select(data)`",
