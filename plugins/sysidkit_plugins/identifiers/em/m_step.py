@@ -108,6 +108,8 @@ class MStep:
 
 def _misfit(cov: sk.Array, squares: sk.Array, samples: int) -> float:
     """Minus the expected log-density of a noise with these sums of squares, over the rows that have any noise."""
-    noisy = np.ix_(*[cov.diagonal() > 0] * 2)
-    sign, log_det = np.linalg.slogdet(cov[noisy])
-    return float(samples * log_det + np.linalg.solve(cov[noisy], squares[noisy]).trace()) / 2 if sign > 0 else np.nan
+    noisy = cov.diagonal() > 0
+    if not noisy.all():
+        cov, squares = cov[noisy][:, noisy], squares[noisy][:, noisy]
+    sign, log_det = np.linalg.slogdet(cov)
+    return float(samples * log_det + np.linalg.solve(cov, squares).trace()) / 2 if sign > 0 else np.nan
