@@ -226,20 +226,19 @@ def peer_passes(bench):
         assert np.allclose(
             answer, sk.smooth(model, data.isel(time=slice(PYKALMAN_SAMPLES)))["smoothed_mean"], atol=1e-6
         )
-        row(label, size, f"{dynamax / ours:.0f}", f"{pykalman * PASS_SAMPLES / PYKALMAN_SAMPLES / ours:,.0f}")
+        row(label, size, f"{dynamax / ours:.1f}", f"{pykalman * PASS_SAMPLES / PYKALMAN_SAMPLES / ours:,.0f}")
 
 
-OWN = [passes, example, records, select, high_order, threads, long_records, start_up]
-ONLY_BY_NAME = [high_order_prediction]
+OWN = [passes, example, records, select, high_order, high_order_prediction, threads, long_records, start_up]
 WITH_PEERS = [peer_fits, peer_passes]
 NEED_RECORDS = [records, high_order, high_order_prediction, peer_fits]
 
 
 def main():
-    sections = {section.__name__: section for section in OWN + WITH_PEERS + ONLY_BY_NAME}
+    sections = {section.__name__: section for section in OWN + WITH_PEERS}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("release", help="the Python of an environment that has the release")
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all but the last")
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")
     parser.add_argument("--peers", help="the Python of one that has sippy-unipi, jax-sysid, dynamax and pykalman")
     parser.add_argument("--cpu-time", action="store_true", help="count CPU seconds, for a machine that is busy")
     given = parser.parse_intermixed_args()

@@ -16,6 +16,7 @@ from sysidkit_plugins.identifiers.starts.linear_part import embedded, has_linear
 
 _MOST_STARTS = 16
 _LARGE = 2e8  # Products in one Fisher information, beyond which a start takes seconds.
+_TOLERANCE = 1e-3  # Nats.
 _RACE_TOLERANCE = 0.05  # Nats. Enough to tell optima apart; the polish does the rest.
 _LEGS = (20, 20, 40, 70)  # Iterations of `ml`.
 _SIMULATION_LEGS = (10, 10, 20, 40, 70)  # Each of these iterations has fresh curvature, and so gains more.
@@ -44,7 +45,8 @@ class Auto(sk.Identifier):
     max_starts: int | None = attrs.field(default=None, validator=attrs.validators.optional(attrs.validators.ge(1)))
     """By default 16, or only the first `starts` on a problem so large that each takes seconds."""
     max_iterations: int = attrs.field(default=5000, validator=attrs.validators.ge(0))
-    tolerance: float = attrs.field(default=1e-3, validator=attrs.validators.ge(0))
+    tolerance: float | None = attrs.field(default=None, validator=attrs.validators.optional(attrs.validators.ge(0)))
+    """By default 0.001 nats. The prediction fit of a large problem gets that much for each identifiable entry."""
 
     def check(self, problem: sk.Problem) -> None:
         MaximumLikelihood().check(problem)
@@ -63,13 +65,23 @@ class Auto(sk.Identifier):
             best = race.best()
             if best is None:
                 raise sk.NumericalError("No start gave a finite likelihood.")
-            polish = _refiner(problem, self.max_iterations, self.tolerance)
+            polish = _refiner(problem, self.max_iterations, self._tolerance_for(problem))
             return polish.identify(problem.starting_from(best.model)).after(best)
         except KeyboardInterrupt:
             best = race.best()
             if best is None:
                 raise
             return attrs.evolve(best, stop_reason="interrupted")
+
+    def _tolerance_for(self, problem: sk.Problem) -> float:
+        """Hundreds of parameters leave some direction nearly flat, along which a search gains crumbs for minutes.
+
+        Sampling noise alone is worth half a nat for each parameter, so this is still far inside it.
+        """
+        if self.tolerance is not None:
+            return self.tolerance
+        is_slow = problem.is_black_box and _is_large(problem) and simulation.obstacle(problem)
+        return _TOLERANCE * (_identifiable(problem) if is_slow else 1)
 
     def _legs(self, problem: sk.Problem) -> list[sk.Identifier]:
         """Together they keep within `max_iterations`."""
@@ -89,10 +101,14 @@ def _refiner(problem: sk.Problem, max_iterations: int, tolerance: float) -> sk.I
     return InModes(ml) if problem.is_black_box and simulation.obstacle(problem) else ml
 
 
-def _is_large(problem: sk.Problem) -> bool:
+def _identifiable(problem: sk.Problem) -> int:
+    """The entries of a linear model's A, B and C that no change of basis can set."""
     sizes = problem.model.sizes
-    identifiable = sizes["state"] * (sizes["input"] + sizes["output"])
-    return problem.signals.y.size * identifiable**2 > _LARGE
+    return sizes["state"] * (sizes["input"] + sizes["output"])
+
+
+def _is_large(problem: sk.Problem) -> bool:
+    return problem.signals.y.size * _identifiable(problem) ** 2 > _LARGE
 
 
 def _kinds(problem: sk.Problem, count: int) -> list[str]:

@@ -149,6 +149,24 @@ def test_a_checkpointed_record_gives_the_same_gradient_and_information(monkeypat
         np.testing.assert_allclose(pieces, whole, rtol=1e-7, atol=1e-7)
 
 
+@pytest.mark.parametrize("gap", [slice(0), slice(150, 160)], ids=["complete", "with a gap"])
+def test_a_transient_that_is_cut_short_leaves_the_information_nearly_as_it_is(monkeypatch, gap):
+    truth = random_model(0, 9, 1, 2, "linear")
+    data = record(truth, 400)
+    data["y"].values[gap] = NAN
+    problem = rescale(prepare(data, initial=truth).problem)[1]
+
+    def information(transient):
+        monkeypatch.setattr(curvature, "_TRANSIENT", transient)
+        with rounds.charted(problem, problem.model, lambda: None) as (climber, chart):
+            chart.begin()
+            count = len(chart.index)
+            return curvature.information(climber, count, curvature.sample_weights(problem.signals, count))
+
+    whole, cut = information(400), information(12)
+    assert 0 < np.linalg.norm(cut - whole) < 0.01 * np.linalg.norm(whole)
+
+
 def test_a_thinned_record_reaches_the_same_optimum(monkeypatch):
     data = record(random_model(0, 2, 1, 1), 4000)
     whole = sk.identify(data, 2, identifier="ml")

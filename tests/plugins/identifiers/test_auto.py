@@ -7,6 +7,7 @@ import scipy.signal
 import sysidkit as sk
 from benchmarks.public_records import public_records, simulation_fit
 from benchmarks.random_systems import case
+from sysidkit_plugins.identifiers import auto
 from systems import needs_shared, poles, random_model, record, response_error, standard
 
 pytestmark = pytest.mark.filterwarnings("ignore::sysidkit.SysidWarning")
@@ -113,3 +114,20 @@ def test_the_hair_dryer(cli):
     fit = sk.run({"step": [{"use": "read", "path": "dryer.nc"}, chain]}).fit
     assert simulation_fit(fit.model, test) >= 84
     assert float(sk.validate(fit, test)["simulation_fit"][0]) == pytest.approx(simulation_fit(fit.model, test))
+
+
+def test_only_the_default_tolerance_of_a_large_prediction_fit_is_widened(monkeypatch):
+    data = record(random_model(0, 3, 2, 2, "linear"), 300)
+    used = []
+    refiner = auto._refiner
+    monkeypatch.setattr(auto, "_refiner", lambda *given: used.append(given[-1]) or refiner(*given))
+
+    def polished_to(identifier="auto", **options):
+        sk.identify(data, 3, "linear", identifier, **options)
+        return used[-1]
+
+    assert polished_to() == 0.001
+    monkeypatch.setattr(auto, "_LARGE", 0)
+    assert polished_to() == pytest.approx(0.001 * 3 * (2 + 2))
+    assert polished_to(focus="simulation") == 0.001
+    assert polished_to({"name": "auto", "tolerance": 0.002}) == 0.002

@@ -13,6 +13,10 @@ from sysidkit_plugins.estimators.kalman.climbing.kernels.layout import DIRECTION
 _JACOBIAN_ENTRIES = 4_000_000  # 32 MB. A longer record is thinned.
 _FIRST_ROWS = 32  # Of each experiment. They alone tell of its first state, so they are never thinned.
 _SETTLED_FOR_CURVATURE = 1e-10  # Like `SETTLED_FOR_VALUES`, but a curvature needs only a few digits.
+# From this order up, the covariances' derivatives are held once a transient has lasted that many samples. A filter
+# with a very slow pole never settles, and following it to the end would cost ten times as much.
+_HIGH_ORDER = 9
+_TRANSIENT = 1000
 _DAMPING_EXPONENTS = (-8, -4, 0)  # Of ten: the least, the first tried, and the most.
 _LEAST_DIAGONAL = 1e-10  # Of the largest. It damps a coordinate that the data say nothing of.
 
@@ -42,6 +46,7 @@ def information(climber: Climber, coordinates: int, weights: sk.Array) -> sk.Arr
     climber.bind("jacobian.variances", jacobian[rows:])
     climber.bind("jacobian.repeats", repeats)
     climber.header["jacobian.blocks"] = blocks
+    climber.header["jacobian.transient"] = _TRANSIENT if climber.sizes.state >= _HIGH_ORDER else len(weights)
     climber.settle_at(_SETTLED_FOR_CURVATURE)
     for block in range(blocks):
         climber.poll()

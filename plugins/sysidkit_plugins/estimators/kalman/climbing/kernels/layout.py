@@ -125,6 +125,7 @@ JACOBIAN = {
     "variances": field("piece one direction", borrowed=True),
     "repeats": field("piece", borrowed=True),  # How many samples each row of `variances` stands for.
     "blocks": _INTEGER,
+    "transient": _INTEGER,  # Undisturbed samples after which the covariances' derivatives are held.
 }
 
 CLIMB = Layout(

@@ -41,6 +41,7 @@ def sensitivities(address: int, block: int) -> float:
     errors = 0
     variances = 0
     is_written = False
+    calm = 0
     for segment in range(segments):
         start, stop = segment_rows(space, segment)
         is_new = block == 0 or segments > 1
@@ -55,7 +56,8 @@ def sensitivities(address: int, block: int) -> float:
             if space.record.origin[t] >= 0:
                 d.x[:] = space.tangent.initial_mean[space.record.origin[t]]
                 d.P.flat[:] = space.tangent.initial_cov.flat
-            if refresh:
+            calm = 0 if is_disturbed(space, t) else calm + 1
+            if refresh and calm < jacobian.transient:
                 is_written = False
                 if moves & MOVES_COVARIANCE:
                     move_matrices(space, t, slot, moves)
@@ -72,6 +74,15 @@ def sensitivities(address: int, block: int) -> float:
                     is_written = True
                 jacobian.repeats[variances - 1] += jacobian.weight[t]
     return variances
+
+
+@inlined
+def is_disturbed(space: Any, t: int) -> bool:
+    """Whether this sample sets the covariances off on a new transient."""
+    disturbed = space.settings.settling < 0.0 or space.record.origin[t] >= 0
+    for i in range(space.sizes.output):
+        disturbed |= math.isnan(space.record.y[t, i])
+    return disturbed
 
 
 @inlined
