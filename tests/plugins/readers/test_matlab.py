@@ -2,7 +2,6 @@ import datetime
 import sys
 
 import hdf5storage
-import matio
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +12,9 @@ from hypothesis import strategies as st
 
 import sysidkit as sk
 from logs import channels, noted
+from sysidkit_plugins.readers.matlab.loading import import_matio
 
+matio = import_matio("Writing the tests' tables")
 T = np.arange(8) * 0.25
 U = np.arange(8.0) % 2
 Y = 100 + T

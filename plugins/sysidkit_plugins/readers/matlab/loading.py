@@ -42,10 +42,16 @@ def load(path: Path) -> dict[str, Any]:
             return plain
 
 
-def _with_objects(path: Path, purpose: str) -> dict[str, Any]:
-    # Importing mat-io switches this option on for the whole program.
+def import_matio(purpose: str) -> Any:
+    """Importing mat-io switches on pandas 3's strings for the whole program, which an older xarray cannot write."""
+    if int(pd.__version__.partition(".")[0]) >= 3:
+        return sk.import_extra("matio", "matlab", purpose)
     with pd.option_context("future.infer_string", pd.get_option("future.infer_string")):
-        matio = sk.import_extra("matio", "matlab", purpose)
+        return sk.import_extra("matio", "matlab", purpose)
+
+
+def _with_objects(path: Path, purpose: str) -> dict[str, Any]:
+    matio = import_matio(purpose)
     try:
         return matio.load_from_mat(str(path), add_table_attrs=True)
     except Exception:  # One object that cannot be converted must not cost the arrays beside it.

@@ -1,0 +1,1 @@
+"""Measurements for the manual. Each module says how to run it."""
