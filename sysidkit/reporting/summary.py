@@ -102,13 +102,17 @@ def aligned(rows: list[list[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
+def _paragraph(text: str) -> str:
+    return textwrap.fill(text, 100, subsequent_indent="  ")
+
+
 def as_text(fit: Fit, with_warnings: bool = True) -> str:
-    notes = [textwrap.fill(f"Warning: {note}", 100, subsequent_indent="  ") for note in fit.warnings if with_warnings]
+    notes = [_paragraph(f"Warning: {note}") for note in fit.warnings if with_warnings]
     return "\n".join([aligned([list(row) for row in facts(fit)]), *notes])
 
 
 def candidates_as_text(table: xr.Dataset) -> str:
-    dropped = [textwrap.fill(_printable(line), 100, subsequent_indent="  ") for line in dropped_candidates(table)]
+    dropped = [_paragraph(_printable(line)) for line in dropped_candidates(table)]
     return "\n".join([aligned(candidate_rows(table)), *dropped])
 
 

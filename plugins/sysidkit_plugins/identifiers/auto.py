@@ -80,7 +80,7 @@ class Auto(sk.Identifier):
         """
         if self.tolerance is not None:
             return self.tolerance
-        is_slow = problem.is_black_box and _is_large(problem) and simulation.obstacle(problem)
+        is_slow = _is_filtered_black_box(problem) and _is_large(problem)
         return _TOLERANCE * (_identifiable(problem) if is_slow else 1)
 
     def _legs(self, problem: sk.Problem) -> list[sk.Identifier]:
@@ -98,7 +98,12 @@ class Auto(sk.Identifier):
 def _refiner(problem: sk.Problem, max_iterations: int, tolerance: float) -> sk.Identifier:
     ml = MaximumLikelihood(max_iterations, tolerance)
     # The simulation route turns to the modes by itself.
-    return InModes(ml) if problem.is_black_box and simulation.obstacle(problem) else ml
+    return InModes(ml) if _is_filtered_black_box(problem) else ml
+
+
+def _is_filtered_black_box(problem: sk.Problem) -> bool:
+    """Whether it is a black box that `ml` fits through the filter, and not by its simulation route."""
+    return problem.is_black_box and bool(simulation.obstacle(problem))
 
 
 def _identifiable(problem: sk.Problem) -> int:
